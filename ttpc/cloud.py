@@ -1,0 +1,180 @@
+"""The tensor-train point cloud."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ttpc import _train, quantize, storage
+from ttpc._checks import as_points, as_tensor, positive_int, working_dtype
+from ttpc.beam import BeamSearch
+from ttpc.search import ExactSearch
+
+_FORMAT, _VERSION = "ttpc.cloud", 1
+
+
+class TTCloud:
+    """`N1 * ... * Nk` points in `dim` dimensions, held as k small cores.
+
+    The cores have shapes `[dim, N1, r1], [r1, N2, r2], ..., [r, Nk, 1]`, and point `(i1, ..., ik)` is the product
+    `cores[0][:, i1] @ cores[1][:, i2] @ ... @ cores[-1][:, ik]`. Flat indices are row-major over `shape`.
+    Indexing and `centroids` are differentiable in the cores. Results lie on the cores' device, in float64 if an input
+    is float64 and in float32 otherwise.
+    """
+
+    def __init__(self, cores: Sequence[Any]) -> None:
+        self._cores = [as_tensor(core, "cores") for core in cores]
+        self._cores = [core if core.is_floating_point() else core.float() for core in self._cores]
+        _check_cores(self._cores)
+        self._scales: list[Tensor] | None = None  # set when the cores lie on an int8 grid
+        self._searches: dict[Any, Any] = {}
+        self._searched: list[Tensor] = []
+
+    @property
+    def cores(self) -> list[Tensor]:
+        return list(self._cores)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """`(N1, ..., Nk)`."""
+        return _train.sizes(self._cores)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """`(r1, ..., r_{k-1})`."""
+        return tuple(len(core) for core in self._cores[1:])
+
+    @property
+    def dim(self) -> int:
+        return len(self._cores[0])
+
+    @property
+    def device(self) -> torch.device:
+        return self._cores[0].device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype in which the cores are stored."""
+        return self._cores[0].dtype if self._scales is None else torch.int8
+
+    @property
+    def num_parameters(self) -> int:
+        return sum(core.numel() for core in self._cores)
+
+    @property
+    def nbytes(self) -> int:
+        """Bytes stored: the cores in `dtype`, and with int8 their scales."""
+        return quantize.stored_bytes([core.shape for core in self._cores], self.dtype)
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def __repr__(self) -> str:
+        return f"TTCloud(dim={self.dim}, shape={self.shape}, ranks={self.ranks}, dtype={self.dtype})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_searches": {}, "_searched": []}
+
+    def __getitem__(self, indices: Any) -> Tensor:
+        """`[..., dim]`: the points at flat indices (an int, a slice, or integers of any shape)."""
+        if isinstance(indices, slice):
+            chosen = range(len(self))[indices]
+            indices = torch.arange(len(chosen), device=self.device) * chosen.step + chosen.start
+        elif isinstance(indices, tuple):
+            raise IndexError(f"A cloud takes flat indices, got the tuple {indices}. Use numpy.ravel_multi_index.")
+        indices = as_tensor(indices, "indices").to(self.device)
+        if indices.numel() and (indices.is_floating_point() or indices.dtype == torch.bool):
+            raise IndexError(f"indices must be integers, got dtype {indices.dtype}.")
+        flat = indices.flatten().long()
+        if (outside := (flat < -len(self)) | (flat >= len(self))).any():
+            raise IndexError(f"Index {int(flat[outside][0])} is out of range for a cloud of {len(self)} points.")
+        return _train.select(self._working_cores(), flat % len(self)).reshape(*indices.shape, self.dim)
+
+    def centroids(self, level: int) -> Tensor:
+        """`[N1 * ... * N_level, dim]`: the mean of the points below each node. The last level is the points."""
+        if positive_int(level, "level") > len(self._cores):
+            raise ValueError(f"level must be from 1 to {len(self._cores)}, the number of cores, got {level}.")
+        cores = self._working_cores()
+        return _train.contract([*cores[: level - 1], _train.marginals(cores)[level - 1][..., None]]).T
+
+    def nearest(self, queries: Any, k: int = 1, *, beam: int | None = None) -> tuple[Tensor, Tensor]:
+        """Euclidean distances to the `k` nearest points, and their flat indices: both `[n, k]`, nearest first.
+
+        Exact by default. With `beam`, the search keeps that many nodes on each level of the tree: faster with three
+        or more cores, and exact once `beam` reaches `N1 * ... * N_{k-1}`. Not differentiable; see `ttpc.losses`.
+        """
+        queries = as_points(queries, "queries", self.dim).detach()
+        queries = queries.to(self.device, torch.promote_types(queries.dtype, self._cores[0].dtype))
+        if (k := positive_int(k, "k")) > len(self):
+            raise ValueError(f"k={k} is more than the cloud's {len(self)} points. Ask for fewer.")
+        if beam is not None and k > positive_int(beam, "beam") * self.shape[-1]:
+            raise ValueError(f"beam={beam} reaches only {beam * self.shape[-1]} points, fewer than k={k}. Widen it.")
+        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            if beam is None:
+                return self._prepared(ExactSearch)(queries, k)
+            squares, indices = self._prepared(BeamSearch, queries.dtype)(queries, k, beam)
+            return squares.sqrt_(), indices
+
+    def _prepared(self, search: type, *args: Any) -> Any:
+        """A search over the present cores, prepared once. An optimiser may have changed them in place."""
+        if not self._searched or not all(map(torch.equal, self._searched, self._cores)):
+            self._searches, self._searched = {}, [core.detach().clone() for core in self._cores]
+        if (search, args) not in self._searches:
+            self._searches[search, args] = search(self._searched, *args)
+        return self._searches[search, args]
+
+    def _working_cores(self) -> list[Tensor]:
+        return [core.to(working_dtype(core.dtype)) for core in self._cores]
+
+    def to(self, device: torch.device | str) -> "TTCloud":
+        """The same cloud on another device."""
+        moved = TTCloud([core.to(device) for core in self._cores])
+        moved._scales = self._scales and [scale.to(device) for scale in self._scales]
+        return moved
+
+    def astype(self, dtype: torch.dtype | str) -> "TTCloud":
+        """The cloud rounded to float64, float32, float16 or int8, which sets `nbytes` and the size of its file."""
+        return TTCloud.from_state_dict(quantize.pack(self._cores, quantize.parse_dtype(dtype)))
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """The tensors that are stored, for keeping a cloud inside another file."""
+        return quantize.pack(self._cores, self.dtype, self._scales)
+
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, Tensor]) -> "TTCloud":
+        cores, scales = quantize.unpack(state)
+        cloud = cls(cores)
+        cloud._scales = scales
+        return cloud
+
+    def save(self, path: storage.StrPath) -> None:
+        """Write a safetensors file. An earlier file stays whole until the new one is."""
+        storage.write_tensors(path, self.state_dict(), _FORMAT, _VERSION)
+
+    @classmethod
+    def load(cls, path: storage.StrPath) -> "TTCloud":
+        """Read a saved cloud onto the CPU."""
+        with torch.device("cpu"), storage.open_tensors(path, _FORMAT, _VERSION) as file:
+            state = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        try:
+            return cls.from_state_dict(state)
+        except ValueError as error:
+            raise ValueError(f"{path} is damaged: {error} Copy it again, or save it anew.") from error
+
+
+def _check_cores(cores: Sequence[Tensor]) -> None:
+    shapes = [list(core.shape) for core in cores]
+    if (
+        not cores
+        or any(len(shape) != 3 or 0 in shape for shape in shapes)
+        or [shape[2] for shape in shapes] != [*(shape[0] for shape in shapes[1:]), 1]
+    ):
+        raise ValueError(f"cores must have shapes [dim, N1, r1], [r1, N2, r2], ..., [r, Nk, 1], got {shapes}.")
+    if len(kinds := {f"{core.dtype} on {core.device}" for core in cores}) > 1:
+        raise ValueError(f"cores must share one dtype and device, got {sorted(kinds)}.")
+    if math.prod(_train.sizes(cores)) >= 1 << 63:
+        raise ValueError(f"A cloud holds fewer than 2**63 points; shape {_train.sizes(cores)} has more.")
+    if not all(core.isfinite().all() for core in cores):
+        raise ValueError("cores hold NaN or infinity.")

@@ -1,0 +1,106 @@
+"""`fit`: from points to a cloud."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from ttpc import _layout
+from ttpc._checks import positive_int
+from ttpc._group import Group
+from ttpc._source import Source
+from ttpc.cloud import TTCloud
+from ttpc.progress import progress_bar
+from ttpc.solvers.als import ALS
+from ttpc.solvers.paper import PRESETS, PaperSGD
+
+
+def fit(
+    points: Any,
+    budget: int | None = None,
+    *,
+    shape: Sequence[int] | None = None,
+    rank: int | None = None,
+    num_cores: int = 2,
+    init: TTCloud | None = None,
+    solver: str = "als",
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    distributed: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> TTCloud:
+    """Fit a cloud to `points`. Its size comes from one of `budget`, `shape` and `init`.
+
+    Args:
+        points: `[n, dim]`: a tensor, an array, or anything with a `shape` that gives arrays when sliced, such as a
+            memory map. It is read in blocks and never copied whole. Float64 points give a float64 cloud.
+        budget: The most parameters the cloud may have. Shape and rank are picked to suit.
+        shape: `(N1, ..., Nk)`, together with `rank`.
+        rank: The rank between any two cores.
+        num_cores: How many cores share a `budget`.
+        init: A cloud to go on from.
+        solver: `"als"`, or `"paper"` for the paper's Riemannian SGD.
+        seed: The same seed, points and machine give the same cloud. Global random state is not used.
+        device: Where to compute and leave the cloud. By default, where `points` are.
+        distributed: Fit one cloud to the points of all processes of `torch.distributed`, each passing its own.
+        progress: Show a progress bar.
+        options: Fields of `ttpc.solvers.als.ALS` or `ttpc.solvers.paper.PaperSGD`; for the latter also `preset`.
+    """
+    method = make_solver(solver, options)
+    if sum(size is not None for size in (budget, shape, init)) != 1:
+        raise ValueError("Give the cloud's size in exactly one way: budget=, or shape= with rank=, or init=.")
+    source = Source(points, "points", device, None if init is None else init.dim)
+    group = Group(source.device, seed, distributed)
+    count = int(group.total(source.count))
+    if count == 0:
+        raise ValueError("points are empty. Pass at least one.")
+    if group.total(source.dim**2) != group.size * source.dim**2 or group.total(source.dim) != group.size * source.dim:
+        raise ValueError(f"The processes' points differ in dimension: {source.dim} here.")
+
+    rank = None if rank is None else positive_int(rank, "rank")
+    if init is not None:
+        layout = _layout.Layout(init.shape, init.ranks)
+    elif shape is not None:
+        layout = _checked_layout(shape, rank)
+    else:
+        budget, num_cores = positive_int(budget, "budget"), positive_int(num_cores, "num_cores")
+        layout = _layout.plan(budget, count, source.dim, num_cores, rank)
+
+    # Callers such as Lightning may have gradients off or half precision on.
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast(source.device.type, enabled=False),
+        progress_bar("Fitting the cloud", method.total_steps, progress and group.rank == 0) as advance,
+    ):
+        start = None if init is None else [core.to(source.device, torch.float64, copy=True) for core in init.cores]
+        cores = method.solve(source, layout, start, group, advance)
+        return TTCloud([group.agree(core.to(source.dtype)).contiguous() for core in cores])
+
+
+def make_solver(name: str, options: Mapping[str, Any]) -> ALS | PaperSGD:
+    """The solver that `name` and `options` describe."""
+    options = dict(options)
+    defaults: ALS | PaperSGD
+    if name == "als":
+        defaults = ALS()
+    elif name == "paper":
+        if (preset := options.pop("preset", "auto")) not in PRESETS:
+            raise ValueError(f"preset must be one of {', '.join(PRESETS)}, got {preset!r}.")
+        defaults = PRESETS[preset]
+    else:
+        raise ValueError(f"solver must be 'als' or 'paper', got {name!r}.")
+    known = [field.name for field in dataclasses.fields(defaults)]
+    if unknown := sorted(set(options) - set(known)):
+        raise ValueError(f"The {name!r} solver has no option {unknown[0]!r}. It takes {', '.join(known)}.")
+    return dataclasses.replace(defaults, **options)
+
+
+def _checked_layout(shape: Sequence[int], rank: int | None) -> _layout.Layout:
+    if not hasattr(shape, "__len__") or not len(shape):
+        raise ValueError(f"shape must list one size for each core, such as (64, 128), got {shape!r}.")
+    if rank is None and len(shape) > 1:
+        raise ValueError(f"shape={tuple(shape)} needs a rank too, such as rank={_layout.MAX_RANK}.")
+    return _layout.uniform([positive_int(size, "each size in shape") for size in shape], rank or 1)

@@ -1,0 +1,1 @@
+"""Solvers that fit cores to points."""

@@ -1,0 +1,38 @@
+"""Weighted k-means whose sums add across processes."""
+
+import torch
+from torch import Tensor
+
+from ttpc._group import Group
+from ttpc._ops import nearest_rows, sum_by
+
+
+def kmeans(points: Tensor, weights: Tensor, count: int, group: Group, iterations: int = 8) -> Tensor:
+    """[count, dim] centres. With fewer distinct points than centres, some repeat."""
+    chosen, weights = group.draw(weights, max(64 * count, 8192))
+    points = points[chosen]
+    centres = _seeds(points, weights, count, group)
+    weights = weights.to(points.dtype)
+    for _ in range(iterations):
+        labels = nearest_rows(points, centres)[1][:, 0]
+        mass = group.sum(sum_by(labels, weights, count))
+        pull = group.sum(sum_by(labels, (points - centres[labels]) * weights[:, None], count))
+        centres = centres + pull / mass.clamp_min(torch.finfo(mass.dtype).tiny)[:, None]
+    return centres
+
+
+def _seeds(points: Tensor, weights: Tensor, count: int, group: Group) -> Tensor:
+    """k-means++ in batches: each is drawn by weight times squared distance from the seeds before it."""
+    seeds = points[:0]
+    squares = torch.ones_like(weights)
+    while len(seeds) < count:
+        wanted = min(max(1, len(seeds) // 3), count - len(seeds))
+        # The largest of weight / exponential noise are a draw without repeats, also across processes.
+        keys = weights * squares / -group.uniform(len(points)).clamp_min(1e-300).log()
+        keys, best = keys.topk(min(wanted, len(keys)))
+        keys, candidates = group.gather(keys), group.gather(points[best])
+        batch = candidates[keys.argsort(descending=True, stable=True)[:wanted]]
+        to_batch = nearest_rows(points, batch)[0][:, 0].double()
+        squares = torch.minimum(squares, to_batch) if len(seeds) else to_batch
+        seeds = torch.cat([seeds, batch])
+    return seeds

@@ -1,0 +1,137 @@
+"""The paper's solver: Riemannian SGD on the sliced Wasserstein and nearest-neighbour losses."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ttpc import _train, losses
+from ttpc._checks import check_range, positive_int
+from ttpc._group import Group
+from ttpc._layout import Layout
+from ttpc._source import Source
+from ttpc.cloud import TTCloud
+from ttpc.solvers.riemannian import TangentSpace
+
+
+@dataclass(frozen=True)
+class PaperSGD:
+    """Choose this solver to reproduce the paper, or when the cloud should follow the data's density.
+
+    Each step projects the gradient on the tangent space, scales it to unit norm, and rounds back to the rank.
+
+    Attributes:
+        steps: Number of steps. They end early once a step is too short to change a float32.
+        learning_rate: Length of the first step, as the Frobenius norm of the whole cloud's movement.
+        decay: Factor on the step length, applied every `decay_every` steps.
+        relative: Measure points in units of their root-mean-square spread, and steps as the root-mean-square movement
+            of one point. One schedule then suits any scale and size. The paper's numbers are absolute.
+        sliced_weight: Weight of the sliced Wasserstein loss, taken over `projections` directions and `sliced_sample`
+            points a step.
+        neighbor_weight: Weight of the nearest-neighbour losses, taken over `sample` points a step.
+        alpha: Share of the direct loss among those; the inverse loss has the rest.
+        cloud_sample: Points of the cloud in the inverse loss at each step; all by default.
+        beam: Search the cloud with this beam, not exactly.
+        pool: The most points kept in memory to draw from.
+    """
+
+    steps: int = 2048
+    learning_rate: float = 0.1
+    decay: float = 1 / 3
+    decay_every: int = 384
+    relative: bool = True
+    sliced_weight: float = 1.0
+    projections: int = 32
+    sliced_sample: int = 8192
+    neighbor_weight: float = 10.0
+    sample: int = 2048
+    alpha: float = 0.9
+    cloud_sample: int | None = None
+    beam: int | None = None
+    pool: int = 1 << 19
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "decay_every", "projections", "sliced_sample", "sample", "pool", "cloud_sample", "beam"):
+            if (value := getattr(self, name)) is not None or name not in ("cloud_sample", "beam"):
+                positive_int(value, name)
+        for name in ("learning_rate", "sliced_weight", "neighbor_weight"):
+            check_range(getattr(self, name), name, 0)
+        check_range(self.decay, "decay", 0, 1)
+        check_range(self.alpha, "alpha", 0, 1)
+        if not (self.sliced_weight or self.neighbor_weight):
+            raise ValueError("sliced_weight and neighbor_weight are both 0. Give one of the losses some weight.")
+
+    @property
+    def total_steps(self) -> int:
+        return self.steps
+
+    def solve(
+        self, source: Source, layout: Layout, start: list[Tensor] | None, group: Group, advance: Callable[..., None]
+    ) -> list[Tensor]:
+        # SGD has no sums to add up, so with several processes each descends on a pool gathered from all.
+        points = group.gather(source.take(group.draw(torch.ones(source.count, device=source.device), self.pool)[0]))
+        variance, mean = (moment.double() for moment in torch.var_mean(points, 0, correction=0))
+        spread = float(variance.sum().sqrt())
+        cores = start or _random_start(mean, variance.sqrt(), layout, group)
+        unit = (spread or 1.0) if self.relative else 1.0
+        typical = math.sqrt(math.prod(layout.shape))  # from one point's movement to the cloud's
+        length = self.learning_rate * (spread * typical if self.relative else 1)
+
+        for step in range(self.steps):
+            if step and step % self.decay_every == 0:
+                length *= self.decay
+            if length <= 1e-7 * spread * typical:
+                break
+            space = TangentSpace(cores)
+            gradient = space.gradient(lambda cores: self._loss(cores, points, unit, group))
+            if norm := math.hypot(*(float(delta.norm()) for delta in gradient)):
+                cores = space.retract(gradient, -length / norm)
+            advance()
+
+        # Orthogonalising drops a rank that the shape cannot fill; zeros bring it back.
+        return [
+            torch.nn.functional.pad(core, (0, right - core.shape[2], 0, 0, 0, left - len(core)))
+            for core, (left, _, right) in zip(_train.balance(cores), layout.core_shapes(source.dim), strict=True)
+        ]
+
+    def _loss(self, cores: list[Tensor], points: Tensor, unit: float, group: Group) -> Tensor:
+        def batch(size: int) -> Tensor:
+            return points if len(points) <= size else points[group.integers(len(points), size)]
+
+        cloud = TTCloud([core.to(points.dtype) for core in cores])
+        loss = points.new_zeros(())
+        if self.sliced_weight:
+            sliced = losses.sliced_wasserstein(
+                cloud, batch(self.sliced_sample), self.projections, generator=group.generator
+            )
+            loss = loss + self.sliced_weight * sliced / unit
+        if self.neighbor_weight:
+            indices = group.integers(len(cloud), self.cloud_sample) if self.cloud_sample else None
+            near = losses.mixed_nearest_neighbor(cloud, batch(self.sample), self.alpha, beam=self.beam, indices=indices)
+            loss = loss + self.neighbor_weight * near / unit**2
+        return loss
+
+
+def _random_start(mean: Tensor, deviation: Tensor, layout: Layout, group: Group) -> list[Tensor]:
+    """A Gaussian blob a little smaller than the data. Coordinate 0 of every suffix is 1, and carries the mean."""
+    first, *rest = (group.normal(*shape) for shape in layout.core_shapes(len(mean)))
+    first *= 0.5 * deviation[:, None, None] / math.sqrt(first.shape[2])
+    first[..., 0] += mean[:, None]
+    for core in rest:
+        core /= math.sqrt(core.shape[2])
+        core[0] = 0
+        core[0, :, 0] = 1
+    return [first, *rest]
+
+
+PRESETS = {
+    "auto": PaperSGD(),
+    "mvtec": PaperSGD(
+        steps=1 << 13, learning_rate=1e3, decay_every=256, relative=False, neighbor_weight=0.1, sample=1 << 11
+    ),
+    "ann": PaperSGD(
+        steps=1 << 13, learning_rate=1e2, decay_every=1 << 11, relative=False, neighbor_weight=0.1, sample=1 << 15
+    ),
+}
