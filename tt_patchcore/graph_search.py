@@ -1,0 +1,73 @@
+"""The cloud's search as a static graph, for export."""
+
+import torch
+from torch import Tensor, nn
+
+from ttpc import TTCloud
+from ttpc.search import Flats
+
+_PROBES = 8
+
+
+class GraphSearch(nn.Module):
+    """Opens a fixed number of flats, those with the lowest bounds, where the exact search opens as many as it must.
+
+    It holds the cores in factored form and one squared norm a point, never the points.
+    """
+
+    origin: Tensor  # [dim]
+    centres: Tensor  # [count, dim], less the origin
+    bases: Tensor  # [count * rank, dim]
+    offsets: Tensor  # [count * rank]
+    factors: Tensor  # [count, rank, used]
+    codes: Tensor  # [used, num_codes]
+    norms: Tensor  # [count, num_codes]
+
+    def __init__(self, cloud: TTCloud) -> None:
+        super().__init__()
+        flats = Flats(cloud.cores, torch.float32)
+        if flats.table is None:
+            raise ValueError(f"A cloud of {len(cloud)} points is too large to export. Train a smaller bank.")
+        self.count, self.rank, self.num_codes = flats.count, flats.rank, flats.num_codes
+        tensors = {
+            "origin": flats.origin,
+            "centres": flats.basis[-flats.count :],
+            "bases": flats.basis[: -flats.count],
+            "offsets": flats.offsets[: -flats.count],
+            "factors": flats.factors,
+            "codes": flats.table[0],
+            "norms": flats.table[1],
+        }
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor.clone())
+
+    def __len__(self) -> int:
+        return self.count * self.num_codes
+
+    def __getitem__(self, indices: Tensor) -> Tensor:
+        flats = indices // self.num_codes
+        local = self.factors[flats] @ self.codes.T[indices - flats * self.num_codes][..., None]
+        bases = self.bases.reshape(self.count, self.rank, -1)[flats]
+        return self.origin + self.centres[flats] + (bases * local).sum(-2)
+
+    def nearest(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        queries = queries - self.origin
+        z = nn.functional.linear(queries, self.bases, self.offsets).reshape(-1, self.count, self.rank)
+        to_centres = queries.square().sum(1, keepdim=True) - 2 * queries @ self.centres.T + self.centres.square().sum(1)
+        probes = min(self.count, max(_PROBES, k))
+        flats = (to_centres - z.square().sum(2)).topk(probes, largest=False).indices  # [n, probes]
+
+        pulls = torch.einsum("ncr,cru->ncu", z, -2 * self.factors)
+        pulls = pulls.gather(1, flats[..., None].expand(-1, -1, pulls.shape[2]))
+        squares = pulls @ self.codes + self.norms[flats]  # [n, probes, num_codes], less `to_centres`
+        to_centres = to_centres.gather(1, flats)
+        if k == 1:  # a plain minimum is far cheaper than one that tracks its index, so find the flat first
+            least, slot = (squares.amin(2) + to_centres).topk(1, largest=False)
+            flat = flats.gather(1, slot)
+            pull = pulls.gather(1, slot[..., None].expand(-1, -1, pulls.shape[2]))
+            code = (pull @ self.codes + self.norms[flat]).argmin(2)
+        else:
+            least, column = (squares + to_centres[..., None]).flatten(1).topk(k, largest=False)
+            slot = column // self.num_codes
+            flat, code = flats.gather(1, slot), column - slot * self.num_codes
+        return least.clamp_min(0).sqrt(), flat * self.num_codes + code

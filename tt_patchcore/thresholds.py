@@ -1,0 +1,113 @@
+"""Thresholds from good parts alone, at a chosen false-alarm rate."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from anomalib.data import Batch, InferenceBatch
+from anomalib.post_processing import PostProcessor
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
+
+from tt_patchcore._batches import current_loader, without_padding
+from ttpc._group import Group
+
+DEFAULT_FALSE_ALARM_RATE = 0.05
+NO_THRESHOLD = (
+    "The model has no threshold, so it gives raw scores and no verdicts. Set one from good images that it was not "
+    "trained on: validate it, or run `tt-patchcore calibrate`."
+)
+
+
+def check_rate(rate: float | None) -> None:
+    if rate is not None and not 0 < rate < 1:
+        raise ValueError(f"false_alarm_rate must lie between 0 and 1, got {rate}. For 5%, pass 0.05.")
+
+
+class FalseAlarmPostProcessor(PostProcessor):
+    """anomalib's post-processor, whose thresholds maximise F1, unless validation has no defects or a rate is given.
+
+    Then the threshold is the r-th highest of the n good images' scores, with r = floor(rate * (n + 1)). A new good
+    image from the same process exceeds it with probability r / (n + 1), which is at most the rate.
+    """
+
+    def __init__(self, false_alarm_rate: float | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        check_rate(false_alarm_rate)
+        self.false_alarm_rate = false_alarm_rate
+        self._seen: list[Tensor] = []  # each [images, 3]: score, peak of the map, label
+
+    @property
+    def _checkpoint_config_keys(self) -> tuple[str, ...]:
+        return (*super()._checkpoint_config_keys, "false_alarm_rate")
+
+    def on_validation_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Batch,
+        batch: Batch,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if fields := without_padding(outputs, current_loader(trainer, dataloader_idx), batch_idx):
+            super().on_validation_batch_end(trainer, pl_module, fields)
+            labels = torch.zeros_like(fields.pred_score) if fields.gt_label is None else fields.gt_label
+            columns = (fields.pred_score, fields.anomaly_map.flatten(1).amax(1), labels)
+            self._seen.append(torch.stack([column.as_subclass(Tensor).float().flatten() for column in columns], 1))
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        seen = torch.cat([torch.zeros(0, 3, device=pl_module.device), *self._seen])
+        seen, self._seen = Group(seen.device, 0, trainer.world_size > 1).gather(seen), []
+        good = seen[seen[:, 2] == 0]
+        by_rate = len(good) > 0 and (self.false_alarm_rate is not None or len(good) == len(seen))
+        if by_rate:
+            self._image_threshold_metric.reset()
+            self._pixel_threshold_metric.reset()
+        super().on_validation_epoch_end(trainer, pl_module)
+        if by_rate:
+            calibrate_thresholds(self, good[:, 0], good[:, 1], self.false_alarm_rate)
+
+    def threshold_batch(self, batch: Batch) -> None:
+        if has_threshold(self):
+            super().threshold_batch(batch)
+        else:  # the parent would pass the scores off as labels, and so call every image defective
+            warnings.warn(NO_THRESHOLD, stacklevel=1)
+
+    def forward(self, predictions: InferenceBatch) -> InferenceBatch:
+        result = super().forward(predictions)
+        if torch.compiler.is_compiling() or has_threshold(self):
+            return result
+        return result._replace(pred_label=None, pred_mask=None)
+
+
+def has_threshold(post_processor: Any) -> bool:
+    return isinstance(post_processor, PostProcessor) and not post_processor.image_threshold.isnan()
+
+
+def calibrate_thresholds(post_processor: PostProcessor, scores: Tensor, peaks: Tensor, rate: float | None) -> None:
+    """Set both thresholds from good images' scores and the peaks of their maps. Scores become `raw / (2 * threshold)`."""
+    rate = rate or DEFAULT_FALSE_ALARM_RATE
+    place = math.floor(rate * (len(scores) + 1) + 1e-9)
+    if place < 1:
+        warnings.warn(
+            f"{len(scores)} held-out good images are too few for a false-alarm rate of {rate:g}: expect about "
+            f"{1 / (len(scores) + 1):.3f}. Hold out at least {math.ceil(1 / rate - 1 - 1e-9)}.",
+            stacklevel=2,
+        )
+    for level, values in (("image", scores), ("pixel", peaks)):
+        threshold = values.float().topk(min(max(1, place), len(values))).values[-1]
+        _set_level(post_processor, level, float(threshold), 0.0, 2 * float(threshold))
+
+
+def clear_thresholds(post_processor: Any) -> None:
+    if isinstance(post_processor, PostProcessor):
+        for level in ("image", "pixel"):
+            _set_level(post_processor, level, math.nan, math.nan, math.nan)
+
+
+def _set_level(post_processor: PostProcessor, level: str, threshold: float, low: float, high: float) -> None:
+    for name, value in ((f"_{level}_threshold", threshold), (f"{level}_min", low), (f"{level}_max", high)):
+        with torch.inference_mode():  # the buffers may have been made in that mode, and then change in no other
+            getattr(post_processor, name).fill_(value)
