@@ -17,9 +17,9 @@ _TABLE_LIMIT = 1 << 26  # the most nodes of one level whose squared norms are ke
 
 
 class BeamSearch:
-    """A cloud's tree, prepared in float64 and held in `dtype`."""
+    """A cloud's tree, prepared in float64 and held in `dtype`. Leaves not `wanted` count as infinitely far."""
 
-    def __init__(self, cores: Sequence[Tensor], dtype: torch.dtype) -> None:
+    def __init__(self, cores: Sequence[Tensor], dtype: torch.dtype, wanted: Tensor | None = None) -> None:
         cores = [core.detach().double() for core in cores]
         self.origin = _train.marginals(cores)[0].mean(1).to(dtype)
         self._exact = _centre(cores, self.origin)
@@ -35,6 +35,8 @@ class BeamSearch:
                 break
             parents = torch.arange(math.prod(self.shape[:level]), device=self.origin.device)
             self._norms.append(self._child_norms(level, parents))
+        for norms in self._norms if wanted is not None else ():
+            norms.masked_fill_(~wanted.view(*norms.shape, -1).any(2), torch.inf)
 
     def _child_norms(self, level: int, parents: Tensor) -> Tensor:
         """[len(parents), size]: squared norms of the nodes below `parents`."""

@@ -1,0 +1,179 @@
+from pathlib import Path
+
+import faiss
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import FIXTURES, clustered, distances, needs_linux, torchrun
+from ttpc.ann import TTIndex, lists, read_vectors
+from ttpc.cli import main
+
+BASE, QUERIES = clustered(3000, 12).numpy(), clustered(60, 12, seed=5).numpy()
+EVERY = 10**6
+
+
+@pytest.fixture(scope="module")
+def cloud():
+    return TTIndex.train(BASE, (6, 4, 8), 4, progress=False).cloud
+
+
+@pytest.fixture
+def index(cloud):
+    index = TTIndex(cloud)
+    index.add(BASE)
+    return index
+
+
+def assert_flat(index, base=BASE, ids=None):
+    flat = faiss.IndexFlatL2(base.shape[1])
+    flat.add(base)
+    squares, rows = flat.search(QUERIES, 5)
+    found, found_ids = index.search(QUERIES, 5, EVERY)
+    np.testing.assert_allclose(found**2, squares, atol=1e-3)
+    assert (found_ids == (rows if ids is None else ids[rows])).mean() > 0.99
+
+
+def test_probing_every_bucket_is_exact(index):
+    assert_flat(index)
+    assert index.bucket_sizes().sum() == len(index) == 3000
+
+
+def test_a_few_buckets_find_most_neighbours(index):
+    nearest = distances(QUERIES, BASE).argmin(1).numpy()
+    few, more = ((index.search(torch.from_numpy(QUERIES), 1, nprobe)[1][:, 0] == nearest).mean() for nprobe in (1, 8))
+    assert 0.5 < few < more
+    assert more > 0.95
+    np.testing.assert_array_equal(index.search(BASE, 1, 1)[1][:, 0], np.arange(3000))
+
+
+@pytest.mark.parametrize("count", [1, 5, 3000])
+def test_shape_and_rank_are_picked_for_any_size(count):
+    index = TTIndex.train(BASE[:count], progress=False)
+    index.add(BASE[:count])
+    assert count / 32 <= len(index.cloud) <= max(1, count / 8)
+    assert index.search(BASE[:1], 1)[1].item() == 0
+
+
+def test_cosine_ignores_length():
+    index = TTIndex.train(BASE, (4, 8), 3, metric="cosine", progress=False)
+    index.add(BASE * np.linspace(0.1, 9, 3000)[:, None])
+    expected = (1 - torch.cosine_similarity(torch.tensor(QUERIES)[:, None], torch.tensor(BASE), dim=2)).sort().values
+    np.testing.assert_allclose(index.search(7 * QUERIES, 3, EVERY)[0], expected[:, :3], atol=1e-6)
+    with pytest.raises(ValueError, match=r"Row 0 .* is zero"):
+        index.add(np.zeros((1, 12)))
+
+
+def test_the_papers_two_stages_train():
+    index = TTIndex.train(
+        BASE, (6, 4, 8), 4, solver="paper", steps=20, learning_rate=3, als={"rounds": 2}, progress=False
+    )
+    index.add(BASE)
+    assert (index.search(QUERIES, 1, 16)[1][:, 0] == distances(QUERIES, BASE).argmin(1).numpy()).mean() > 0.9
+
+
+@pytest.mark.parametrize("count", [0, 2])
+def test_too_few_candidates_are_padded_as_faiss_pads_them(cloud, count, tmp_path):
+    index, flat = TTIndex(cloud), faiss.IndexFlatL2(12)
+    index.add(BASE[:count])
+    flat.add(BASE[:count])
+    index.save(tmp_path / "index")
+    (found, ids), (squares, rows) = TTIndex.load(tmp_path / "index").search(QUERIES[:3], 4), flat.search(QUERIES[:3], 4)
+    np.testing.assert_array_equal(ids, rows)
+    np.testing.assert_array_equal(found[:, count:], squares[:, count:])
+
+
+def test_a_refused_addition_changes_nothing(index):
+    late_nan = np.tile(BASE, (120, 1))  # past the first block
+    late_nan[-1, 0] = np.nan
+    for vectors, ids, message in [
+        (late_nan, None, "NaN.*row 359999"),
+        (BASE[:, :5], None, "dimension 5, expected 12"),
+        (BASE[:2], [1], "2 integers"),
+        (BASE[:2], [0.5, 1], "2 integers"),
+        (BASE[:2], [-1, 1], "from 0"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            index.add(vectors, ids, progress=False)
+    assert len(index) == 3000
+    assert_flat(index)
+
+
+def test_lists_past_the_memory_limit_move_to_disk_and_leave_no_file(cloud, tmp_path, monkeypatch):
+    monkeypatch.setattr(lists, "_MEMORY_LIMIT", 40_000)
+    index, ids = TTIndex(cloud), 2**40 + 3 * np.arange(3000)
+    for part in np.split(np.arange(3000), [1000, 1400, 1900, 2900]):
+        index.add(BASE[part], ids[part], spill_dir=tmp_path)
+    assert len(index._lists._mapped) >= 2
+    assert not list(tmp_path.iterdir())
+    assert_flat(index, ids=ids)
+    index.save(tmp_path / "index")
+    assert_flat(TTIndex.load(tmp_path / "index"), ids=ids)
+
+
+@needs_linux
+def test_a_loaded_index_is_mapped_and_can_grow_over_its_own_file(cloud, tmp_path):
+    index, path = TTIndex(cloud), tmp_path / "индекс"
+    index.add(BASE[:2000])
+    index.save(path)
+    loaded = TTIndex.load(path)
+    assert str(path) in Path("/proc/self/maps").read_text()
+    loaded.add(BASE[2000:])
+    assert len(TTIndex.load(path)) == 2000
+    loaded.save(path)
+    assert_flat(loaded)
+    assert_flat(TTIndex.load(path))
+
+
+def test_a_version_1_file_opens():
+    index = TTIndex.load(FIXTURES / "index_v1.ttindex")  # holds (i, i^2) under the id 100 + i
+    found, ids = index.search([[3, 9.5]], 2, EVERY)
+    assert (ids.tolist(), found[0, 0], len(index)) == ([[103, 102]], 0.5, 8)
+
+
+def test_bad_files_are_refused_by_name(index, tmp_path):
+    index.save(path := tmp_path / "bad")
+    whole = path.read_bytes()
+    for content, message in [
+        (whole[:-1], "truncated"),
+        (whole[9:], "truncated"),
+        (b"", "truncated"),
+        (whole[:-99] + b"\xff\xfe" + whole[-97:], "damaged"),
+        (whole[:-12] + b"\x02" + whole[-11:], "Upgrade"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=f"bad.*{message}"):
+            TTIndex.load(path)
+
+
+def test_too_many_buckets_are_refused_at_once():
+    with pytest.raises(ValueError, match="past the limit"):
+        TTIndex.train(BASE, (1024, 1024, 1024), 4)
+
+
+@needs_linux
+def test_two_processes_build_the_index_that_one_does(tmp_path):
+    np.save(base := tmp_path / "base.npy", BASE[:2999])
+    np.save(queries := tmp_path / "queries.npy", QUERIES)
+    torchrun("-m", "ttpc", "ann", "build", base, tmp_path / "index", "--shape", 6, 16, "--rank", 4)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["base.npy", "index", "queries.npy"]
+    merged = TTIndex.load(tmp_path / "index")
+    alone = TTIndex(merged.cloud)
+    alone.add(read_vectors(base))
+    np.testing.assert_array_equal(merged.bucket_sizes(), alone.bucket_sizes())
+    assert (
+        main(
+            [
+                "ann",
+                "search",
+                str(tmp_path / "index"),
+                str(queries),
+                "--output",
+                str(tmp_path / "out.npz"),
+                "--nprobe",
+                "3",
+            ]
+        )
+        == 0
+    )
+    np.testing.assert_array_equal(np.load(tmp_path / "out.npz")["ids"], alone.search(QUERIES, 10, 3)[1])

@@ -1,0 +1,167 @@
+"""`ttpc ann build`, `search` and `eval`."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ttpc._checks import positive_int
+from ttpc._commands import refuse_overwrite
+from ttpc._ops import spans
+from ttpc.ann import _metric, evaluation, report, sharding, truth
+from ttpc.ann.files import Vectors, read_vectors
+from ttpc.ann.index import TTIndex
+from ttpc.progress import progress_bar
+from ttpc.storage import atomic_path
+
+
+def build(
+    base: str,
+    output: str,
+    *,
+    rows: int | None = None,
+    shape: list[int] | None = None,
+    rank: int | None = None,
+    metric: str | None = None,
+    solver: str = "als",
+    solver_options: dict[str, Any] | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+) -> None:
+    """Train an index on a file of vectors and add them all. Under torchrun, each process adds a share.
+
+    Args:
+        base: The vectors: a file, or a quoted pattern for the pieces of one. Their ids are their row numbers.
+        output: The index file to write.
+        rows: Use only the first so many.
+        shape: The cloud's shape. By default about one bucket for 16 vectors.
+        rank: The cloud's rank.
+        metric: euclidean or cosine. By default what an HDF5 file says, or else euclidean.
+        solver: als, or paper for the paper's two stages.
+        solver_options: Options of the solver, as in --solver_options.rounds=8.
+        seed: Seed of the sample and the solver.
+        device: Where to train.
+    """
+    refuse_overwrite(output, base)
+    vectors, metric = _open_base(base, rows, metric)
+
+    def train() -> TTIndex:
+        return TTIndex.train(
+            vectors, shape, rank, metric=metric, solver=solver, seed=seed, device=device, **(solver_options or {})
+        )
+
+    Path(output).parent.mkdir(parents=True, exist_ok=True)
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1:
+        index = sharding.build(train, vectors, Path(output))
+    else:
+        index = train()
+        index.add(vectors, spill_dir=Path(output).parent)
+        index.save(output)
+    if index is not None:
+        empty, expected = evaluation.bucket_statistics(index.bucket_sizes())
+        print(
+            f"{output}: {len(index):,} vectors in buckets of shape {index.cloud.shape}; "
+            f"{empty:.1%} are empty, and the expected size is {expected:.1f}."
+        )
+
+
+def search(
+    index: str,
+    queries: str,
+    *,
+    output: str = "results/neighbors.npz",
+    k: int = 10,
+    nprobe: int = 64,
+    beam: int | None = None,
+) -> None:
+    """Search an index, and write the arrays `ids` and `distances`, both [queries, k], to a .npz file.
+
+    Args:
+        index: An index file.
+        queries: A file of vectors. Of an HDF5 file, its test set.
+        output: The file to write.
+        k: Neighbours for each query.
+        nprobe: Buckets to scan for each query.
+        beam: Nodes kept on each level above the buckets. By default it grows with nprobe.
+    """
+    refuse_overwrite(output, index, queries)
+    opened = TTIndex.load(index)
+    points = _metric.load(read_vectors(queries, "test"), opened.metric, "queries", opened.cloud.dim)
+    shape = (len(points), positive_int(k, "k"))
+    distances, ids = np.empty(shape, np.float32), np.empty(shape, np.int64)
+    with progress_bar("Searching", len(points)) as advance:
+        for span in spans(len(points), 1, 4096):
+            distances[span], ids[span] = opened.search(points[span], k, nprobe, beam=beam)
+            advance(span.stop - span.start)
+    with atomic_path(output) as scratch, scratch.open("wb") as file:
+        np.savez(file, ids=ids, distances=distances)
+    print(f"{output}: {k} neighbours for each of {len(points):,} queries.")
+
+
+def evaluate(
+    *,
+    base: str,
+    queries: str | None = None,
+    ground_truth: str | None = None,
+    output: str = "results/ann",
+    rows: int | None = None,
+    shape: list[int] | None = None,
+    ranks: Sequence[int] = (16, 32),
+    metric: str | None = None,
+    solver: str = "als",
+    solver_options: dict[str, Any] | None = None,
+    baselines: Sequence[str] = ("GNO-IMI",),
+    baseline_size: int | None = None,
+    peers: list[str] | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+) -> None:
+    """The paper's evaluation against GNO-IMI, and queries a second against faiss.
+
+    Args:
+        base: The vectors to index.
+        queries: The queries. An HDF5 base has its own.
+        ground_truth: Their neighbours' ids. An HDF5 base has its own; otherwise they are computed and cached.
+        output: The folder for the tables and the figure.
+        rows: Use only the first so many base vectors.
+        shape: The cloud's shape. By default about one bucket for 16 vectors.
+        ranks: An index is built for each.
+        metric: euclidean or cosine. By default what an HDF5 file says, or else euclidean.
+        solver: als, or paper for the paper's two stages.
+        solver_options: Options of the solver.
+        baselines: GNO-IMI, NO-IMI or both. Differences are from the first.
+        baseline_size: Vectors in each of its two codebooks. By default, for as many cells as the cloud has.
+        peers: faiss factory strings to race, or none. By default an IMI, two IVF and an HNSW index that suit the size.
+        seed: Seed of the samples and the solvers.
+        device: Where to train the clouds.
+    """
+    vectors, metric = _open_base(base, rows, metric)
+    if queries is None:
+        if not vectors.has_datasets:
+            raise ValueError(f"{base} holds no queries of its own. Give --queries.")
+        queries = base
+        ground_truth = ground_truth or (base if rows is None else None)
+    points = _metric.load(read_vectors(queries, "test"), metric, "queries", vectors.shape[1])
+    positive_int(len(points), "The number of queries")
+    settings = evaluation.Settings(
+        metric, shape, ranks, solver, solver_options or {}, baselines, baseline_size, peers, seed, device
+    )
+    if ground_truth is None:
+        nearest = truth.cached(vectors, points, metric, Path(output))
+    else:
+        nearest = truth.checked(read_vectors(ground_truth, "neighbors"), vectors, points, metric)
+    Path(output).mkdir(parents=True, exist_ok=True)
+    print(report.write(evaluation.evaluate(vectors, points, nearest, settings, Path(output)), Path(output)))
+
+
+def _open_base(path: str, rows: int | None, metric: str | None) -> tuple[Vectors, str]:
+    vectors = read_vectors(path)
+    if rows is not None:
+        if positive_int(rows, "rows") > len(vectors):
+            raise ValueError(f"rows={rows} is more than the {len(vectors)} in {path}. Ask for fewer.")
+        vectors = vectors.rows(0, rows)
+    if not len(vectors):
+        raise ValueError(f"{path} holds no vectors. Check the path.")
+    return vectors, _metric.check_metric(metric or vectors.metric or "euclidean")
