@@ -22,7 +22,9 @@ def as_tensor(values: Any, name: str) -> Tensor:
         array = np.asarray(values)
         if array.dtype.kind not in "biuf":
             raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}.")
-        # torch takes neither read-only memory, negative strides nor a foreign byte order.
+        if min(array.strides, default=0) < 0:
+            array = array.copy()
+        # torch takes neither negative strides, read-only memory nor a foreign byte order.
         values = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W", "E"]))
     if values.is_complex():
         raise ValueError(f"{name} must hold real numbers, got dtype {values.dtype}.")

@@ -62,6 +62,12 @@ def sum_by(labels: Tensor, values: Tensor, count: int) -> Tensor:
     return values.new_zeros(count, *values.shape[1:]).index_add_(0, labels, values)
 
 
+def sparse(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A sparse matrix in which repeated entries add up."""
+    indices = torch.stack([rows, columns])
+    return torch.sparse_coo_tensor(indices, values, shape, device=values.device, check_invariants=False).coalesce()
+
+
 def unravel(indices: Tensor, shape: Sequence[int]) -> list[Tensor]:
     """Row-major flat indices as one index per axis."""
     digits = []

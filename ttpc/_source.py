@@ -40,6 +40,9 @@ class Source:
             end = int(torch.searchsorted(indices, span.stop))
             torch.index_select(block, 0, indices[done:end] - span.start, out=taken[done:end])
             done = end
+        largest = max(map(abs, map(float, taken.aminmax()))) if taken.numel() else 0
+        if largest and not torch.finfo(self.dtype).tiny ** 0.5 < largest < torch.finfo(self.dtype).max ** 0.5 / 1e4:
+            raise ValueError(f"{self._name} reach {largest:.3g}, whose squares {self.dtype} cannot sum. Rescale them.")
         return taken
 
 

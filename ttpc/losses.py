@@ -99,6 +99,9 @@ def _prepare(cloud: TTCloud, points: Any) -> tuple[list[Tensor], Tensor]:
 
 
 def _sorted(rows: Tensor) -> Tensor:
-    if rows.is_cpu:  # numpy's sort is vectorised, and several times faster than torch's
+    if not rows.is_cpu:
+        return rows.sort(1).values
+    # numpy's sorts are vectorised, and several times faster than torch's.
+    if rows.requires_grad:
         return rows.gather(1, torch.from_numpy(rows.detach().numpy().argsort(1)))
-    return rows.sort(1).values
+    return torch.from_numpy(np.sort(rows.numpy(), 1))

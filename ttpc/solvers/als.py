@@ -32,10 +32,12 @@ class ALS:
     Attributes:
         rounds: Number of samples drawn.
         sweeps: Sweeps over each sample.
-        sample: Points in a sample. By default 24 for each vector of the first core, and at least 40,000.
+        sample: Points in a sample. By default 24 for each vector of the first core, and at least 40,000 (16,000
+            past 512 dimensions).
         tail_power: A point's weight grows by its distance to this power. High values fit rare points, which decide an
             anomaly score; 0 leaves the plain mean squared distance.
-        alpha: Weight of the nearest-neighbour loss. The inverse loss has `1 - alpha`, and draws unused cells to the data.
+        alpha: Weight of the nearest-neighbour loss. The inverse loss has `1 - alpha`, and draws unused cells to
+            the data.
     """
 
     rounds: int = 5
@@ -59,7 +61,8 @@ class ALS:
     def solve(
         self, source: Source, layout: Layout, start: list[Tensor] | None, group: Group, advance: Callable[..., None]
     ) -> list[Tensor]:
-        size = max(64, self.sample or max(40_000, 24 * math.prod(layout.core_shapes(1)[0])))
+        least = 40_000 if source.dim <= 512 else 16_000
+        size = max(64, self.sample or max(least, 24 * math.prod(layout.core_shapes(1)[0])))
         restarts = 0 if start else _RESTARTS if self.tail_power else 1
         weights = torch.full((source.count,), _UNIFORM_WEIGHT, device=source.device)
         cores = start or []
@@ -118,8 +121,6 @@ class ALS:
             if done < count:
                 cores = sweep(cores, terms[0], terms[1], terms[2], group)
                 advance()
-        if not math.isfinite(least):
-            raise ValueError("Squared distances between the points overflow. Scale them down, or pass float64.")
         return best
 
 

@@ -4,21 +4,24 @@ import torch
 from torch import Tensor
 
 from ttpc._group import Group
-from ttpc._ops import nearest_rows, sum_by
+from ttpc._ops import nearest_rows, sparse, sum_by
 
 
-def kmeans(points: Tensor, weights: Tensor, count: int, group: Group, iterations: int = 8) -> Tensor:
-    """[count, dim] centres. With fewer distinct points than centres, some repeat."""
-    chosen, weights = group.draw(weights, max(64 * count, 8192))
-    points = points[chosen]
+def kmeans(points: Tensor, weights: Tensor, count: int, group: Group, iterations: int = 8, sample: int = 0) -> Tensor:
+    """[count, dim] centres, from at least `sample` of the points. With too few distinct points, some repeat."""
+    chosen, weights = group.draw(weights, max(sample, 64 * count, 4096))
+    points = points.index_select(0, chosen)
+    origin = group.sum(points.sum(0)) / group.total(len(points))
+    points -= origin  # or the sums would lose their digits far from the origin
+    rows = torch.arange(len(points), device=points.device)
     centres = _seeds(points, weights, count, group)
     weights = weights.to(points.dtype)
     for _ in range(iterations):
         labels = nearest_rows(points, centres)[1][:, 0]
-        mass = group.sum(sum_by(labels, weights, count))
-        pull = group.sum(sum_by(labels, (points - centres[labels]) * weights[:, None], count))
-        centres = centres + pull / mass.clamp_min(torch.finfo(mass.dtype).tiny)[:, None]
-    return centres
+        mass = group.sum(sum_by(labels, weights, count))[:, None]
+        sums = group.sum(sparse(labels, rows, weights, (count, len(points))) @ points)
+        centres = torch.where(mass > 0, sums / mass, centres)
+    return centres + origin
 
 
 def _seeds(points: Tensor, weights: Tensor, count: int, group: Group) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ttpc import _train
 from ttpc._group import Group
-from ttpc._ops import groups, spans, sum_by, unravel
+from ttpc._ops import groups, spans, sparse, sum_by, unravel
 
 _DAMPING = 0.01  # weight of staying put, as a share of a slice's mean weight
 _CG_STEPS = 6
@@ -69,7 +69,7 @@ def _solve_later_cores(
         # The ridge follows each diagonal entry, since far from the origin one of them dwarfs the rest.
         metric = mean_gram + torch.diag(1e-10 * mean_gram.diagonal() + 1e-20 * mean_gram.trace() + 1e-280)
         if level == len(cores) - 1:
-            mass = _sparse(digit, parents, weights, (size, len(grams)))
+            mass = sparse(digit, parents, weights, (size, len(grams)))
             systems = group.sum(mass @ grams.flatten(1)).view(size, *metric.shape) + metric * _DAMPING / size
             change = torch.linalg.solve(systems, group.sum(sum_by(digit, pulls * weights[:, None], size)))
             cores[level] = core + change.T[..., None]
@@ -123,11 +123,6 @@ def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 def _identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
-
-
-def _sparse(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    indices = torch.stack([rows, columns])
-    return torch.sparse_coo_tensor(indices, values, shape, device=values.device, check_invariants=False).coalesce()
 
 
 def _outer_sums(labels: Tensor, left: Tensor, right: Tensor, count: int) -> Tensor:

@@ -37,17 +37,17 @@ class PaperSGD:
         pool: The most points kept in memory to draw from.
     """
 
-    steps: int = 2048
-    learning_rate: float = 0.1
+    steps: int = 1280
+    learning_rate: float = 0.05
     decay: float = 1 / 3
-    decay_every: int = 384
+    decay_every: int = 320
     relative: bool = True
     sliced_weight: float = 1.0
     projections: int = 32
     sliced_sample: int = 8192
-    neighbor_weight: float = 10.0
-    sample: int = 2048
-    alpha: float = 0.9
+    neighbor_weight: float = 20.0
+    sample: int = 1024
+    alpha: float = 0.5
     cloud_sample: int | None = None
     beam: int | None = None
     pool: int = 1 << 19
@@ -72,9 +72,9 @@ class PaperSGD:
     ) -> list[Tensor]:
         # SGD has no sums to add up, so with several processes each descends on a pool gathered from all.
         points = group.gather(source.take(group.draw(torch.ones(source.count, device=source.device), self.pool)[0]))
-        variance, mean = (moment.double() for moment in torch.var_mean(points, 0, correction=0))
-        spread = float(variance.sum().sqrt())
-        cores = start or _random_start(mean, variance.sqrt(), layout, group)
+        deviation = points.std(0, correction=0).double()
+        spread = float(deviation.norm())
+        cores = start or _random_start(points, deviation, layout, group)
         unit = (spread or 1.0) if self.relative else 1.0
         typical = math.sqrt(math.prod(layout.shape))  # from one point's movement to the cloud's
         length = self.learning_rate * (spread * typical if self.relative else 1)
@@ -114,11 +114,11 @@ class PaperSGD:
         return loss
 
 
-def _random_start(mean: Tensor, deviation: Tensor, layout: Layout, group: Group) -> list[Tensor]:
-    """A Gaussian blob a little smaller than the data. Coordinate 0 of every suffix is 1, and carries the mean."""
-    first, *rest = (group.normal(*shape) for shape in layout.core_shapes(len(mean)))
-    first *= 0.5 * deviation[:, None, None] / math.sqrt(first.shape[2])
-    first[..., 0] += mean[:, None]
+def _random_start(points: Tensor, deviation: Tensor, layout: Layout, group: Group) -> list[Tensor]:
+    """Each flat is a small Gaussian blob about a random point. Coordinate 0 of every suffix is 1, and carries it."""
+    first, *rest = (group.normal(*shape) for shape in layout.core_shapes(len(deviation)))
+    first *= 0.05 * deviation[:, None, None] / math.sqrt(first.shape[2])
+    first[..., 0] += points[group.integers(len(points), layout.shape[0])].T
     for core in rest:
         core /= math.sqrt(core.shape[2])
         core[0] = 0
@@ -129,9 +129,21 @@ def _random_start(mean: Tensor, deviation: Tensor, layout: Layout, group: Group)
 PRESETS = {
     "auto": PaperSGD(),
     "mvtec": PaperSGD(
-        steps=1 << 13, learning_rate=1e3, decay_every=256, relative=False, neighbor_weight=0.1, sample=1 << 11
+        steps=1 << 13,
+        learning_rate=1e3,
+        decay_every=256,
+        relative=False,
+        alpha=0.9,
+        neighbor_weight=0.1,
+        sample=1 << 11,
     ),
     "ann": PaperSGD(
-        steps=1 << 13, learning_rate=1e2, decay_every=1 << 11, relative=False, neighbor_weight=0.1, sample=1 << 15
+        steps=1 << 13,
+        learning_rate=1e2,
+        decay_every=1 << 11,
+        relative=False,
+        alpha=0.9,
+        neighbor_weight=0.1,
+        sample=1 << 15,
     ),
 }

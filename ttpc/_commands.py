@@ -1,0 +1,98 @@
+"""Turns functions into a command line: positional parameters are arguments, keyword-only ones are options."""
+
+import inspect
+import json
+import sys
+import typing
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any
+
+import docstring_parser
+import yaml
+from jsonargparse import ArgumentParser
+
+Commands = Mapping[str, "Callable[..., int | None] | Commands"]
+
+
+def run(program: str, description: str, commands: Commands, argv: Sequence[str] | None) -> int:
+    """Run the chosen command. Bad input ends in one line on standard error and status 2."""
+    for stream in (sys.stdout, sys.stderr):  # a console's code page may lack the letters of a file name
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    parser = ArgumentParser(prog=program, description=description)
+    _add_commands(parser, commands)
+    try:
+        chosen: Any = commands
+        values = parser.parse_args(_inline_configs(sys.argv[1:] if argv is None else argv)).as_dict()
+        while not callable(chosen):
+            chosen, values = chosen[values["command"]], values[values["command"]]
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            return chosen(**{name: values[name] for name in inspect.signature(chosen).parameters}) or 0
+    except (ValueError, OSError, ImportError, RuntimeError) as error:
+        print(f"{program}: error: {error}", file=sys.stderr)
+        return 2
+
+
+def _add_commands(parser: ArgumentParser, commands: Commands) -> None:
+    choices = parser.add_subcommands(dest="command")
+    for name, command in commands.items():
+        if not callable(command):
+            group = ArgumentParser()
+            choices.add_subcommand(name, group, help=f"One of: {', '.join(command)}.")
+            _add_commands(group, command)
+            continue
+        doc = docstring_parser.parse(inspect.getdoc(command) or "")
+        subparser = ArgumentParser(description=f"{doc.short_description} {doc.long_description or ''}")
+        subparser.add_argument("--config", action="config", help="A YAML file with any of these settings.")
+        helps = {entry.arg_name: (entry.description or "").replace("%", "%%") for entry in doc.params}
+        for parameter in inspect.signature(command).parameters.values():
+            _add_parameter(subparser, parameter, helps.get(parameter.name))
+        choices.add_subcommand(name, subparser, help=doc.short_description)
+
+
+def _add_parameter(parser: ArgumentParser, parameter: inspect.Parameter, text: str | None) -> None:
+    kind = parameter.annotation
+    options: dict[str, Any] = {"type": kind, "help": text}
+    if isinstance(kind, UnionType) and NoneType in typing.get_args(kind):
+        kind = typing.get_args(kind)[0]
+    if typing.get_origin(kind) in (list, Sequence):
+        options.update(type=typing.get_args(kind)[0], nargs="+")
+    elif kind is str:  # as part of a union, a name such as `2024` or `null` would be read as YAML
+        options.update(type=str)
+    elif kind is bool:
+        options.update(nargs="?", const=True)
+    if parameter.kind is not parameter.KEYWORD_ONLY:
+        parser.add_argument(parameter.name, **options)
+    elif parameter.default is parameter.empty:
+        parser.add_argument(f"--{parameter.name}", required=True, **options)
+    else:
+        default = list(parameter.default) if isinstance(parameter.default, tuple) else parameter.default
+        parser.add_argument(f"--{parameter.name}", default=default, **options)
+
+
+def _inline_configs(argv: Sequence[str]) -> list[str]:
+    """jsonargparse reads a config in the locale's encoding; from bytes, YAML finds UTF-8 or UTF-16 by itself."""
+    words = [part for word in argv for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
+    for position in range(1, len(words)):
+        if words[position - 1] == "--config":
+            try:
+                settings = yaml.safe_load(Path(words[position]).read_bytes())
+            except yaml.YAMLError as error:
+                raise ValueError(
+                    f"{words[position]} is not YAML in UTF-8 or UTF-16. Mend it or save it so: {error}"
+                ) from error
+            if not isinstance(settings, dict):
+                raise ValueError(f"{words[position]} holds no settings. Write one `name: value` a line.")
+            words[position] = json.dumps(settings, default=str, ensure_ascii=False)
+    return words
+
+
+def refuse_overwrite(output: str, *inputs: str) -> None:
+    """Refuse to write over an input, under any of its names."""
+    for path in inputs:
+        if Path(output).exists() and Path(path).exists() and Path(output).samefile(path):
+            raise ValueError(f"The output {output} is the input {path}, which is never overwritten. Name another file.")
