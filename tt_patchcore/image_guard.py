@@ -34,15 +34,16 @@ class ImageGuard(Callback):
     on_train_start = on_validation_start = on_test_start = on_predict_start = _check_synthetic
 
     def _repair(self, trainer: Trainer, pl_module: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
-        dataset = next(_stock_datasets(current_loader(trainer, dataloader_idx)), None)
-        if dataset is None:  # the user's own dataset reads files in its own way
+        datasets = list(_stock_datasets(current_loader(trainer, dataloader_idx)))
+        if not datasets:  # the user's own dataset reads files in its own way
             return
         for row, path in enumerate(batch.image_path or ()):
             if not (Path(path).is_file() and needs_care(path)):
                 continue
+            dataset, mask_path = _origin(datasets, path)
             image, mask = Image(read_image(path, pl_module.bit_depth)), None
             if batch.gt_mask is not None and batch.gt_mask[row].any():
-                mask = read_mask(batch.mask_path[row], as_tensor=True)
+                mask = read_mask(mask_path, as_tensor=True)
             if transform := dataset.transform if isinstance(dataset, PredictDataset) else dataset.augmentations:
                 image, mask = (transform(image), None) if mask is None else transform(image, mask)
             if len(batch.image) == 1 and batch.gt_mask is None:  # a quarter turn may have changed the shape
@@ -71,6 +72,15 @@ class ImageGuard(Callback):
                 except UnreadableImageError as error:
                     exception.args = (str(error),)
                     return
+
+
+def _origin(datasets: list[Any], path: str) -> tuple[Any, str]:
+    """The dataset that holds an image, and its mask's file. A batch drops those when its first image has none."""
+    for dataset in datasets:
+        if isinstance(dataset, AnomalibDataset):
+            for mask_path in dataset.samples.mask_path[dataset.samples.image_path == path]:
+                return dataset, mask_path
+    return datasets[0], ""
 
 
 def _all_datasets(trainer: Trainer) -> Iterator[Any]:

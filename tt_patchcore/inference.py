@@ -17,14 +17,18 @@ from ttpc.storage import StrPath
 _BATCH = 4  # on a CPU, larger batches fall out of the cache and run slower
 
 
-def load_model(checkpoint: StrPath, device: torch.device | str) -> TTPatchcore:
+def pick_device(name: str) -> torch.device:
+    return torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+
+
+def load_model(checkpoint: StrPath, device: str) -> TTPatchcore:
     """`load_from_checkpoint`, with errors that name the file."""
     if "tt_patchcore" not in read_checkpoint(checkpoint):
         raise ValueError(
             f"{checkpoint} is not a TTPatchcore checkpoint. Convert a Patchcore one with `tt-patchcore compress`."
         )
     with Path(checkpoint).open("rb") as file:  # a path would be read as an fsspec address
-        return TTPatchcore.load_from_checkpoint(file, map_location="cpu").to(device).eval()
+        return TTPatchcore.load_from_checkpoint(file, map_location="cpu").to(pick_device(device)).eval()
 
 
 @contextmanager

@@ -15,7 +15,6 @@ from anomalib.post_processing import PostProcessor
 from anomalib.visualization import Visualizer
 from lightning.pytorch import Callback
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 
 from tt_patchcore import checkpoints
 from tt_patchcore.bank import BankSettings
@@ -26,6 +25,7 @@ from tt_patchcore.images import check_bit_depth
 from tt_patchcore.resize import keep_antialiasing
 from tt_patchcore.thresholds import FalseAlarmPostProcessor, check_rate, clear_thresholds
 from tt_patchcore.torch_model import TTPatchcoreModel
+from tt_patchcore.uneven_shards import UnevenShards
 from ttpc import TTCloud
 from ttpc.storage import StrPath, check_version
 
@@ -135,7 +135,7 @@ class TTPatchcore(ExportMixin, Patchcore):
         return default_evaluator()
 
     def configure_callbacks(self) -> list[Callback]:
-        return [ImageGuard(), *super().configure_callbacks()]
+        return [ImageGuard(), UnevenShards(), *super().configure_callbacks()]
 
     def setup(self, stage: str) -> None:
         checkpoints.save_atomically(self.trainer)
@@ -145,9 +145,6 @@ class TTPatchcore(ExportMixin, Patchcore):
         self.model.embedding_store.close()
         self.model.train()  # a model loaded or left in evaluation mode would score, not collect
         clear_thresholds(self.post_processor)
-        if isinstance(self.trainer.model, DistributedDataParallel):
-            # No buffer changes in training, and a broadcast at each step would hang ranks with fewer batches.
-            self.trainer.model.broadcast_buffers = False
 
     def training_step(self, batch: Batch, *args: Any, **kwargs: Any) -> Tensor:
         loss = super().training_step(batch, *args, **kwargs)
@@ -203,7 +200,7 @@ class TTPatchcore(ExportMixin, Patchcore):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (own := checkpoint.get("tt_patchcore")) is None:
             raise ValueError(
-                "This is not a TTPatchcore checkpoint. If it is a Patchcore one, convert it with `tt-patchcore compress`."
+                "This is not a TTPatchcore checkpoint. Convert a Patchcore one with `tt-patchcore compress`."
             )
         check_version(own["version"], _CHECKPOINT_VERSION, "The checkpoint")
         super().on_load_checkpoint(checkpoint)

@@ -87,7 +87,7 @@ def has_threshold(post_processor: Any) -> bool:
 
 
 def calibrate_thresholds(post_processor: PostProcessor, scores: Tensor, peaks: Tensor, rate: float | None) -> None:
-    """Set both thresholds from good images' scores and the peaks of their maps. Scores become `raw / (2 * threshold)`."""
+    """Set both thresholds from good images' scores and the peaks of their maps. A score of 1 is twice the threshold."""
     rate = rate or DEFAULT_FALSE_ALARM_RATE
     place = math.floor(rate * (len(scores) + 1) + 1e-9)
     if place < 1:

@@ -48,11 +48,10 @@ class TTPatchcoreModel(PatchcoreModel):
         """[batch, dim, rows, columns]: the patch embeddings of pre-processed images."""
         self.backbone_weights.ensure()
         images = images.as_subclass(Tensor) if not torch.compiler.is_compiling() else images
-        images = images.to(self.memory_bank.dtype)
         if self.tiler:
             images = self.tiler.tile(images)
         with torch.no_grad():
-            features = self.feature_extractor(images.contiguous(memory_format=torch.channels_last))
+            features = self.feature_extractor(images.to(self.memory_bank.dtype, memory_format=torch.channels_last))
         embedding = self.generate_embedding({layer: self.feature_pooler(value) for layer, value in features.items()})
         return self.tiler.untile(embedding) if self.tiler else embedding
 

@@ -1,0 +1,1 @@
+"""`tt-patchcore benchmark`: banks of equal size compared on the same features."""

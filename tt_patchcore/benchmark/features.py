@@ -1,0 +1,65 @@
+"""A folder in MVTec's layout, as patch embeddings, labels and masks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image, ImageOps
+from torch import Tensor
+from torchvision import tv_tensors
+
+from tt_patchcore.images import UnreadableImageError, find_images
+from tt_patchcore.inference import evaluating, load_batches
+from tt_patchcore.lightning_model import TTPatchcore
+
+
+@dataclass
+class Features:
+    train: Tensor  # [n, dim]
+    test: Tensor  # [images, rows, columns, dim]
+    labels: Tensor  # [images]
+    masks: Tensor | None  # [images, height, width]
+
+
+def find_categories(root: Path, wanted: Sequence[str] | None) -> list[str]:
+    present = sorted(path.parents[1].name for path in root.glob("*/train/good"))
+    if not present:
+        raise ValueError(f"{root} has no <category>/train/good folder. Give the folder that holds the categories.")
+    if missing := [name for name in wanted or () if name not in present]:
+        raise ValueError(f"{root} has no category {', '.join(missing)}. It has {', '.join(present)}.")
+    return list(dict.fromkeys(wanted or present))
+
+
+def extract(model: TTPatchcore, folder: Path) -> Features:
+    def embed(files: Sequence[Path], part: str) -> Tensor:
+        batches = load_batches(model, files, f"{folder.name}: {part} features")
+        return torch.cat([model.model.embed(batch).permute(0, 2, 3, 1) for batch in batches])
+
+    if not (folder / "test").is_dir():
+        raise ValueError(f"{folder} has no test folder. Add test/good and a folder for each kind of defect.")
+    files = find_images(folder / "test")
+    labels = [file.relative_to(folder / "test").parts[0] != "good" for file in files]
+    masks = None
+    if (folder / "ground_truth").is_dir():
+        blank = torch.zeros(*model.input_size, dtype=torch.bool)
+        masks = torch.stack(
+            [_read_mask(model, folder, file) if bad else blank for file, bad in zip(files, labels, strict=True)]
+        )
+    with evaluating(model):
+        train = embed(find_images(folder / "train" / "good"), "training").flatten(0, 2)
+        return Features(train, embed(files, "test"), torch.tensor(labels), masks)
+
+
+def _read_mask(model: TTPatchcore, folder: Path, image: Path) -> Tensor:
+    masks = folder / "ground_truth" / image.parent.relative_to(folder / "test")
+    path = next((path for path in sorted(masks.glob("*")) if path.stem in (f"{image.stem}_mask", image.stem)), None)
+    if path is None:
+        raise FileNotFoundError(f"{image} has no mask. Add {masks / image.stem}_mask.png.")
+    try:
+        with Image.open(path) as file:
+            mask = tv_tensors.Mask(np.asarray(ImageOps.exif_transpose(file).convert("L")) > 0, dtype=torch.uint8)
+    except OSError as error:
+        raise UnreadableImageError(f"Cannot read {path}: {error}. Replace the file.") from error
+    return model.pre_processor.transform(mask).as_subclass(Tensor).bool()

@@ -1,0 +1,112 @@
+"""The benchmark's results as a CSV file, Markdown tables and a plot."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ttpc import tables
+from ttpc.storage import atomic_path, write_text
+
+Row = dict[str, Any]
+METRICS = ("pixel_P_at_R90", "pixel_AUROC", "pixel_AUPRC", "image_P_at_R90", "image_AUROC", "image_AUPRC")
+_COLUMNS = ("category", "bank", "ratio", "seed", "parameters", "bytes", "fit_seconds", "search_ms", *METRICS)
+
+# Means over MVTec AD's 15 categories and 16 runs, from the paper's Table 1, in the order of METRICS.
+_PAPER = {
+    0.01: {"TT": (0.492, 0.980, 0.774, 0.991, 0.986, 0.994), "coreset": (0.435, 0.970, 0.762, 0.989, 0.984, 0.994)},
+    0.001: {"TT": (0.415, 0.972, 0.732, 0.967, 0.961, 0.984), "coreset": (0.286, 0.942, 0.675, 0.958, 0.955, 0.983)},
+}
+
+
+def write(rows: Sequence[Row], folder: Path, show_paper: bool) -> str:
+    """Write results.csv, results.md and results.png. Returns the Markdown."""
+    tables.write_csv(folder / "results.csv", _COLUMNS, rows)
+    ratios = _values([row for row in rows if not _whole(row)], "ratio") or [1.0]
+    text = "Mean ± standard deviation over seeds.\n"
+    text += "".join(
+        _section([row for row in rows if row["ratio"] == ratio or _whole(row)], ratio, show_paper) for ratio in ratios
+    )
+    write_text(folder / "results.md", text)
+    _plot(rows, folder / "results.png")
+    return text
+
+
+def _whole(row: Row) -> bool:
+    return row["bank"].startswith("all")
+
+
+def _values(rows: Sequence[Row], column: str) -> list[Any]:
+    return list(dict.fromkeys(row[column] for row in rows))
+
+
+def _where(rows: Sequence[Row], **wanted: Any) -> list[Row]:
+    return [row for row in rows if all(row[column] == value for column, value in wanted.items())]
+
+
+def _by_seed(rows: Sequence[Row], column: str) -> np.ndarray:
+    """For each seed, the mean over categories. NaN where a category has no masks."""
+    return np.array(
+        [np.mean([row.get(column, np.nan) for row in _where(rows, seed=seed)]) for seed in _values(rows, "seed")]
+    )
+
+
+def _cell(rows: Sequence[Row], column: str) -> str:
+    values = _by_seed(rows, column)
+    if np.isnan(values).any():
+        return "n/a"
+    return f"{values.mean():.3f}" + (f" ± {values.std(ddof=1):.3f}" if len(values) > 1 else "")
+
+
+def _title(metric: str) -> str:
+    return metric.replace("P_at_R", "P@R").replace("_", " ")
+
+
+def _section(rows: Sequence[Row], ratio: float, show_paper: bool) -> str:
+    """The paper's table (a row for each category, the banks side by side under each metric), then a summary."""
+    banks = _values(rows, "bank")
+    groups = [(tables.plain(name), _where(rows, category=name)) for name in _values(rows, "category")]
+    wide = tables.markdown(
+        ["category", *(f"{_title(metric)}, {bank}" for metric in METRICS for bank in banks)],
+        (
+            [name, *(_cell(_where(own, bank=bank), metric) for metric in METRICS for bank in banks)]
+            for name, own in [*groups, ("mean", list(rows))]
+        ),
+    )
+    summary = []
+    for bank in banks:
+        own = _where(rows, bank=bank)
+        size, fit, search = (_by_seed(own, column).mean() for column in ("bytes", "fit_seconds", "search_ms"))
+        summary.append(
+            [bank, *(_cell(own, metric) for metric in METRICS), f"{size:,.0f}", f"{fit:.1f}", f"{search:.1f}"]
+        )
+    for bank, means in _PAPER.get(ratio, {}).items() if show_paper else ():
+        summary.append([f"the paper's {bank}, 15 categories", *(f"{mean:.3f}" for mean in means), "", "", ""])
+    header = ["bank", *map(_title, METRICS), "bytes", "fit (s)", "search (ms an image)"]
+    return f"\n## {1 / ratio:g}x\n\n{wide}\n{tables.markdown(header, summary)}"
+
+
+def _plot(rows: Sequence[Row], path: Path) -> None:
+    figure = Figure(figsize=(11, 6), layout="constrained")
+    panels = figure.subplots(2, 3, sharex=True).flatten()
+    for axes, metric in zip(panels, METRICS, strict=True):
+        for bank in _values(rows, "bank"):
+            own = _where(rows, bank=bank)
+            points = [_where(own, ratio=ratio) for ratio in sorted(_values(own, "ratio"))]
+            values = [_by_seed(point, metric) for point in points]
+            axes.errorbar(
+                [_by_seed(point, "bytes").mean() for point in points],
+                [value.mean() for value in values],
+                [value.std(ddof=min(1, len(value) - 1)) for value in values],
+                label=bank,
+                marker="o",
+                linestyle="-" if bank.startswith("tt") else "--",
+            )
+        axes.set(xscale="log", title=_title(metric))
+        axes.grid(alpha=0.3)
+    figure.supxlabel("bytes in the bank")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=90)

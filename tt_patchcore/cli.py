@@ -1,0 +1,142 @@
+"""The `tt-patchcore` command. Training, testing and exporting are anomalib's own commands."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from tt_patchcore import maintenance
+from tt_patchcore.benchmark.runner import benchmark
+from tt_patchcore.demo import demo
+from tt_patchcore.images import check_bit_depth, find_images
+from tt_patchcore.inference import load_model, pick_device
+from tt_patchcore.predict import predict_files
+from tt_patchcore.thresholds import NO_THRESHOLD, has_threshold
+from ttpc._commands import refuse_overwrite, run
+
+
+def predict(
+    checkpoint: str,
+    images: list[str],
+    *,
+    output: str = "results/predict",
+    heat_maps: bool = True,
+    bit_depth: int | None = None,
+    device: str = "auto",
+) -> int:
+    """Score images into a CSV file and heat maps. The exit status is 1 if any file could not be read.
+
+    Args:
+        checkpoint: A TTPatchcore checkpoint.
+        images: Files and folders.
+        output: The folder for predictions.csv and heat_maps/.
+        heat_maps: Whether to draw them.
+        bit_depth: How many bits of a 16-bit file the camera fills. By default, as in training.
+        device: Where to compute; auto takes a GPU if there is one.
+    """
+    maps = (Path(output) / "heat_maps").resolve()
+    files = [file for file in find_images(images) if not file.resolve().is_relative_to(maps)]
+    if not files:
+        raise ValueError(f"All the images lie in {maps}, where the heat maps go. Give another --output.")
+    model = load_model(checkpoint, device)
+    if bit_depth is not None:
+        check_bit_depth(bit_depth)
+        model.bit_depth = bit_depth
+    if not has_threshold(model.post_processor):
+        warnings.warn(NO_THRESHOLD, stacklevel=1)
+    verdicts = Counter(row["verdict"] for row in predict_files(model, files, Path(output), heat_maps))
+    print(
+        f"{Path(output) / 'predictions.csv'}: " + ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
+    )
+    return int("error" in verdicts)
+
+
+def compress(
+    checkpoint: str,
+    output: str,
+    *,
+    calibration: list[str] | None = None,
+    false_alarm_rate: float | None = None,
+    coreset_sampling_ratio: float | None = None,
+    bank_bytes: int | None = None,
+    bank_dtype: str | None = None,
+    seed: int = 0,
+    device: str = "auto",
+) -> None:
+    """Turn a Patchcore checkpoint into a TTPatchcore one, without its training images or a network.
+
+    Args:
+        checkpoint: The Patchcore checkpoint, which is never changed.
+        output: The checkpoint to write.
+        calibration: Good images, not trained on, to set the thresholds from. Without them there are no verdicts.
+        false_alarm_rate: The share of good images above the threshold; by default 0.05.
+        coreset_sampling_ratio: The new size, as a share of all patches; by default 0.01, or a tenth of the old.
+        bank_bytes: Or the new size in bytes.
+        bank_dtype: float32, float16 or int8.
+        seed: Seed of the solver.
+        device: Where to compute; auto takes a GPU if there is one.
+    """
+    refuse_overwrite(output, checkpoint)
+    given = {
+        "false_alarm_rate": false_alarm_rate,
+        "coreset_sampling_ratio": coreset_sampling_ratio,
+        "bank_bytes": bank_bytes,
+        "bank_dtype": bank_dtype,
+    }
+    options = {name: value for name, value in given.items() if value is not None}
+    model = maintenance.compress(checkpoint, calibration=calibration, device=pick_device(device), seed=seed, **options)
+    model.save(output)
+    before, after = (Path(path).stat().st_size for path in (checkpoint, output))
+    print(f"{output}: {after:,} bytes (was {before:,}), of which the bank has {model.bank_nbytes:,}.")
+
+
+def update(
+    checkpoint: str,
+    images: list[str],
+    *,
+    output: str,
+    calibration: list[str] | None = None,
+    false_alarm_rate: float | None = None,
+    device: str = "auto",
+) -> None:
+    """Add good images to a model, without the old ones. The bank keeps its size.
+
+    Args:
+        checkpoint: A TTPatchcore checkpoint, which is never changed.
+        images: Files and folders of new good parts.
+        output: The checkpoint to write.
+        calibration: Other good images, to set the thresholds from. Without them there are no verdicts.
+        false_alarm_rate: The share of good images above the threshold; by default the model's, or 0.05.
+        device: Where to compute; auto takes a GPU if there is one.
+    """
+    refuse_overwrite(output, checkpoint)
+    model = load_model(checkpoint, device)
+    maintenance.update(model, images, calibration=calibration, false_alarm_rate=false_alarm_rate)
+    model.save(output)
+    print(f"{output}: a bank of {model.bank_nbytes:,} bytes.")
+
+
+def calibrate(
+    checkpoint: str, images: list[str], *, output: str, false_alarm_rate: float | None = None, device: str = "auto"
+) -> None:
+    """Set a model's thresholds from good images that it was not trained on.
+
+    Args:
+        checkpoint: A TTPatchcore checkpoint, which is never changed.
+        images: Files and folders of good parts.
+        output: The checkpoint to write.
+        false_alarm_rate: The share of good images above the threshold; by default the model's, or 0.05.
+        device: Where to compute; auto takes a GPU if there is one.
+    """
+    refuse_overwrite(output, checkpoint)
+    model = load_model(checkpoint, device)
+    maintenance.calibrate(model, images, false_alarm_rate)
+    model.save(output)
+    print(f"{output}: the threshold is a raw score of {float(model.post_processor.image_threshold):.4g}.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    commands = (demo, predict, compress, update, calibrate, benchmark)
+    return run(
+        "tt-patchcore", "PatchCore with a tensor-train bank.", {command.__name__: command for command in commands}, argv
+    )
