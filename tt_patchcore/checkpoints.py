@@ -19,7 +19,7 @@ class AtomicCheckpointIO(AnomalibCheckpointIO):
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: StrPath, storage_options: Any = None) -> None:
         if "://" in str(path) or storage_options is not None:
-            super().save_checkpoint(checkpoint, path, storage_options)
+            super().save_checkpoint(checkpoint, str(path), storage_options)
         else:
             _write(checkpoint, path)
 

@@ -97,6 +97,7 @@ def update(
     output: str,
     calibration: list[str] | None = None,
     false_alarm_rate: float | None = None,
+    spill_dir: str | None = None,
     device: str = "auto",
 ) -> None:
     """Add good images to a model, without the old ones. The bank keeps its size.
@@ -107,11 +108,12 @@ def update(
         output: The checkpoint to write.
         calibration: Other good images, to set the thresholds from. Without them there are no verdicts.
         false_alarm_rate: The share of good images above the threshold; by default the model's, or 0.05.
+        spill_dir: Where the new embeddings wait; by default the system's temporary folder.
         device: Where to compute; auto takes a GPU if there is one.
     """
     refuse_overwrite(output, checkpoint)
     model = load_model(checkpoint, device)
-    maintenance.update(model, images, calibration=calibration, false_alarm_rate=false_alarm_rate)
+    maintenance.update(model, images, calibration=calibration, false_alarm_rate=false_alarm_rate, spill_dir=spill_dir)
     model.save(output)
     print(f"{output}: a bank of {model.bank_nbytes:,} bytes.")
 

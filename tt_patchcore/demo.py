@@ -101,6 +101,7 @@ def _paint(crop: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.n
         mask[skimage.draw.line(row - down, column - across, row + down, column + across)] = True
         mask = skimage.morphology.dilation(mask, skimage.morphology.disk(3))
     else:
-        mask[skimage.draw.ellipse(row, column, *rng.uniform(7, 15, 2), rotation=rng.uniform(0, np.pi))] = True
+        long, short = rng.uniform(7, 15, 2)
+        mask[skimage.draw.ellipse(row, column, long, short, rotation=rng.uniform(0, np.pi))] = True
     cover = 0.85 * skimage.filters.gaussian(mask.astype(float), 0.8)[..., None]
     return crop * (1 - cover) + rng.choice(_PAINTS) * cover, mask

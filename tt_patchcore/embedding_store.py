@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ttpc._checks import check_finite
+from ttpc.storage import StrPath
 
 _IN_MEMORY = 32 << 20  # bytes that may stay in RAM; smaller jobs never touch the disk
 
@@ -19,8 +20,8 @@ class EmbeddingStore:
     The file has no name, so the system takes it back however the process ends.
     """
 
-    def __init__(self, directory: str | Path | None = None) -> None:
-        self.directory = directory
+    def __init__(self, directory: StrPath | None = None) -> None:
+        self.directory = None if directory is None else str(directory)
         self.shape = (0, 0)
         self._dtype = torch.float32
         self._file: IO[bytes] | None = None

@@ -95,10 +95,11 @@ def _raised_by_pillow(exception: BaseException) -> bool:
 
 def _stock_datasets(holder: Any) -> Iterator[Any]:
     """The datasets in loaders, lists or wrappers that read their files with anomalib's `read_image`."""
-    if isinstance(holder, dict | list | tuple | ConcatDataset):
-        items = holder.values() if isinstance(holder, dict) else getattr(holder, "datasets", holder)
-        for item in items:
+    if isinstance(holder, dict | list | tuple):
+        for item in holder.values() if isinstance(holder, dict) else holder:
             yield from _stock_datasets(item)
+    elif isinstance(holder, ConcatDataset):
+        yield from _stock_datasets(holder.datasets)
     elif isinstance(holder, DataLoader | Subset):
         yield from _stock_datasets(holder.dataset)
     elif getattr(type(holder), "__getitem__", None) in (AnomalibDataset.__getitem__, PredictDataset.__getitem__):

@@ -205,6 +205,8 @@ class TTPatchcore(ExportMixin, Patchcore):
         check_version(own["version"], _CHECKPOINT_VERSION, "The checkpoint")
         super().on_load_checkpoint(checkpoint)
         keep_antialiasing(self.pre_processor)
-        if own["tiler"]:
+        # What this model was given explicitly wins over what the checkpoint remembers.
+        if own["tiler"] and self.model.tiler is None:
             self.model.tiler = Tiler(**{**own["tiler"], "mode": ImageUpscaleMode(own["tiler"]["mode"])})
-        self.bit_depth = own["bit_depth"]
+        if self.bit_depth == 16:
+            self.bit_depth = own["bit_depth"]

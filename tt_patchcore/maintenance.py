@@ -45,11 +45,17 @@ def calibrate(model: TTPatchcore, images: Paths, false_alarm_rate: float | None 
 
 
 def update(
-    model: TTPatchcore, images: Paths, *, calibration: Paths | None = None, false_alarm_rate: float | None = None
+    model: TTPatchcore,
+    images: Paths,
+    *,
+    calibration: Paths | None = None,
+    false_alarm_rate: float | None = None,
+    spill_dir: StrPath | None = None,
 ) -> None:
     """Add good `images` (files or folders) to the model's bank, whose size stays the same.
 
     The thresholds are set anew from the good images in `calibration`; without those they are removed, with a warning.
+    The new embeddings wait in `spill_dir`, by default the model's.
     """
     files = find_images(images)
     if calibration is not None:
@@ -59,7 +65,7 @@ def update(
                 f"{min(both)} is given both to add and to calibrate on, which would set the threshold too low. "
                 "Keep the calibration images apart."
             )
-    store = EmbeddingStore(model.model.embedding_store.directory)
+    store = EmbeddingStore(spill_dir or model.model.embedding_store.directory)
     with _new_bank(model, calibration, false_alarm_rate), evaluating(model), closing(store):
         for batch in load_batches(model, files, "Reading new images"):
             store.append(model.model.reshape_embedding(model.model.embed(batch)))

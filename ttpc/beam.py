@@ -35,8 +35,9 @@ class BeamSearch:
                 break
             parents = torch.arange(math.prod(self.shape[:level]), device=self.origin.device)
             self._norms.append(self._child_norms(level, parents))
-        for norms in self._norms if wanted is not None else ():
-            norms.masked_fill_(~wanted.view(*norms.shape, -1).any(2), torch.inf)
+        if wanted is not None:
+            for norms in self._norms:
+                norms.masked_fill_(~wanted.view(*norms.shape, -1).any(2), torch.inf)
 
     def _child_norms(self, level: int, parents: Tensor) -> Tensor:
         """[len(parents), size]: squared norms of the nodes below `parents`."""

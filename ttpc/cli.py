@@ -6,7 +6,7 @@ from typing import Any
 
 import ttpc
 from ttpc import toys
-from ttpc._commands import refuse_overwrite, run
+from ttpc._commands import Commands, refuse_overwrite, run
 from ttpc._source import Source
 from ttpc.ann import commands, read_vectors
 from ttpc.progress import progress_bar
@@ -103,5 +103,5 @@ def toy(
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    ann = {"build": commands.build, "search": commands.search, "eval": commands.evaluate}
+    ann: Commands = {"build": commands.build, "search": commands.search, "eval": commands.evaluate}
     return run("ttpc", "Tensor-train point clouds.", {"fit": fit, "toy": toy, "ann": ann}, argv)

@@ -47,6 +47,7 @@ class Flats:
         self.rank = q.shape[2]
         self.factors = r.to(dtype)
         self.basis = torch.cat([q.mT.flatten(0, 1), centres]).to(dtype)  # [count * (rank + 1), dim]
+        self._onednn_basis: Tensor | None = None
         along = (centres[:, None] @ q).flatten()
         self.offsets = -torch.cat([along, centres.square().sum(1) / 2]).to(dtype)
         self.extent = (centres.square().sum(1) + r.square().sum((1, 2))).to(dtype)  # a flat's mean squared norm
@@ -71,9 +72,18 @@ class Flats:
             squares[span], indices[span] = self._search_block(queries[span].to(self.dtype), k)
         return squares.clamp_min_(0), indices
 
+    def _project(self, queries: Tensor) -> Tensor:
+        """Most of a search's time. On large products oneDNN took a third less than the default BLAS on an AMD CPU."""
+        large = len(queries) >= 256 and self.basis.numel() >= 1 << 18
+        if large and queries.is_cpu and self.dtype == torch.float32 and torch.backends.mkldnn.is_available():
+            if self._onednn_basis is None:
+                self._onednn_basis = self.basis.to_mkldnn()
+            return torch.nn.functional.linear(queries.to_mkldnn(), self._onednn_basis, self.offsets).to_dense()
+        return torch.addmm(self.offsets, queries, self.basis.T)
+
     def _search_block(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
         queries = queries - self.origin
-        products = torch.addmm(self.offsets, queries, self.basis.T)
+        products = self._project(queries)
         z = products[:, : -self.count].unflatten(1, (self.count, self.rank))
         to_centres = torch.linalg.vector_norm(queries, dim=1, keepdim=True).square() - 2 * products[:, -self.count :]
         lengths = torch.linalg.vector_norm(z, dim=2)

@@ -51,7 +51,7 @@ def draw(toys: Mapping[str, np.ndarray], clouds: Mapping[str, TTCloud], path: st
             row[level - 1].scatter(*points.T, s=0.6, linewidths=0, color="tab:blue")
             row[level - 1].scatter(*cloud.centroids(level).numpy().T, s=size, linewidths=0, color="tab:orange")
             row[level - 1].set_title(f"{name}: level {level} centroids", fontsize=10)
-        densities = [np.histogram2d(*side.T, 72, limits, density=True)[0].T for side in (points, cloud[:].numpy())]
+        densities = [np.histogramdd(side, 72, limits, density=True)[0].T for side in (points, cloud[:].numpy())]
         for axes, density, title in zip(row[2:], densities, ("data", "cloud"), strict=True):
             axes.imshow(density, origin="lower", extent=(*limits[0], *limits[1]), vmax=densities[0].max())
             axes.set_title(f"density of the {title}", fontsize=10)

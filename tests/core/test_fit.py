@@ -206,4 +206,4 @@ def test_two_processes_fit_one_cloud_to_all_their_points(tmp_path):
         first, second = (TTCloud.load(tmp_path / f"{case}{rank}") for rank in (0, 1))
         assert torch.equal(first[:], second[:])
         assert error(first, COMMON) < 1.3 * error(alone, COMMON)
-        assert error(first, RARE) < 1.3 * error(alone, RARE)
+        assert error(first, RARE) < 5 or case == "empty"  # unseen, they lie 120 away

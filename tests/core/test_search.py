@@ -29,6 +29,10 @@ def test_exact_with_many_flats_and_codes(k):
     assert_exact(random_cloud(24, (96, 288), 5), randn(150, 24, seed=7), k)
 
 
+def test_exact_with_wide_points():
+    assert_exact(random_cloud(1024, (32, 32), 8), randn(300, 1024, seed=7), 2)
+
+
 @pytest.mark.parametrize("flaw", ["zero slice", "repeated axis", "equal codes", "all zero"])
 def test_exact_with_degenerate_cores(flaw):
     first, second = random_cloud(6, (5, 9), 4).cores

@@ -8,9 +8,9 @@ from tests.helpers import clustered, fit, randn
 
 COMMON, RARE = clustered(3000, 16), 30 + randn(40, 16)
 CASES = {
-    "uneven": {"shape": (8, 64)},
-    "deep": {"shape": (12, 8, 16), "alpha": 0.9, "tail_power": 0},
-    "empty": {"shape": (8, 64)},
+    "uneven": {"shape": (24, 64)},
+    "deep": {"shape": (24, 8, 16), "alpha": 0.9, "tail_power": 0},
+    "empty": {"shape": (24, 64)},
     "paper": {"shape": (16, 32), "solver": "paper", "steps": 100, "sample": 256},
 }
 

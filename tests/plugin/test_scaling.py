@@ -67,7 +67,7 @@ def test_two_processes_share_one_bank_thresholds_and_metrics(parts, trained, tmp
     engine().validate(shared, datamodule=datamodule(parts), verbose=False)
     assert float(shared.post_processor.pixel_threshold) == pytest.approx(first["even"]["threshold"], rel=1e-3)
     good = images(parts / "held")
-    assert raw(shared, good).pred_score.mean() == pytest.approx(raw(trained, good).pred_score.mean(), rel=0.15)
+    assert 0.85 < raw(shared, good).pred_score.mean() / raw(trained, good).pred_score.mean() < 1.15
 
     checks = torch.load(tmp_path / "checks.pt")  # only the second process saw this pattern
     assert (

@@ -113,7 +113,10 @@ class TTIndex:
         distances, ids = np.empty((len(points), k), np.float32), np.empty((len(points), k), np.int64)
         for span in spans(len(points), min(nprobe, len(self.cloud))):
             buckets = self._buckets_near(points[span], nprobe, beam)
-            distances[span], ids[span] = self._lists.scan(points[span].numpy(), buckets.numpy(), k)
+            # The scan waits on memory. Queries in order of their first bucket find each other's lists in the cache.
+            order = buckets[:, 0].argsort()
+            rows = order.numpy() + span.start
+            distances[rows], ids[rows] = self._lists.scan(points[span][order].numpy(), buckets[order].numpy(), k)
         converted = distances / 2 if self.metric == "cosine" else np.sqrt(distances)
         return np.where(ids < 0, distances, converted), ids
 

@@ -116,7 +116,7 @@ def _draw(results: Results, lengths: np.ndarray, path: Path) -> None:
     panels["cloud"].sharex(panels["data"])
     panels["cloud"].sharey(panels["data"])
     for name, (title, points) in zip(("data", "cloud"), results.pictures.items(), strict=True):
-        panels[name].scatter(*points.T, s=1, linewidths=0, alpha=0.3)
+        panels[name].scatter(points[:, 0], points[:, 1], s=1, linewidths=0, alpha=0.3)
         panels[name].set(title=f"PCA of {title}", xticks=[], yticks=[])
     with atomic_path(path) as scratch:
         figure.savefig(scratch, dpi=80)

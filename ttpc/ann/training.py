@@ -27,7 +27,7 @@ def default_shape(count: int) -> tuple[int, ...]:
     """About 16 vectors a bucket, in powers of two: two cores up to 2,048 buckets, then three."""
     bits = min(24, max(0, round(math.log2(count / 16))))
     cores = 2 if bits <= 11 else 3
-    return tuple(1 << (bits + level) // cores for level in range(cores))
+    return tuple(1 << (bits + level) // cores for level in reversed(range(cores)))
 
 
 def default_sample(buckets: int) -> int:
@@ -54,8 +54,8 @@ def train(
     rank = min(32, source.dim + 1) if rank is None else rank
     most = default_sample(buckets) if sample is None else positive_int(sample, "sample")
 
-    # Buckets should follow the density, where an anomaly bank should cover the tail.
-    per_round = max(1 << 16, min(4 * buckets, 1 << 20))
+    # Buckets should follow the density, where an anomaly bank should cover the tail. The inverse loss fills them.
+    per_round = max(1 << 16, min(3 * buckets // 2, 1 << 19))
     if solver == "paper":
         first = {"preset": "ann", "beam": 8, **options}
         second = {
@@ -68,7 +68,7 @@ def train(
         }
         make_solver("als", second)
     else:
-        first = {"tail_power": 0, "alpha": 0.5, "rounds": 4, "sweeps": 5, "sample": per_round, **options}
+        first = {"tail_power": 0, "alpha": 0.75, "rounds": 8, "sweeps": 3, "sample": per_round, **options}
     make_solver(solver, first)
 
     points = _metric.load(vectors, metric, "vectors", most=most, seed=seed)

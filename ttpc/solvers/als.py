@@ -32,18 +32,18 @@ class ALS:
     Attributes:
         rounds: Number of samples drawn.
         sweeps: Sweeps over each sample.
-        sample: Points in a sample. By default 24 for each vector of the first core, and at least 40,000 (16,000
-            past 512 dimensions).
+        sample: Points in a sample. By default 24 for each vector of the first core, and at least 40,000 (past 512
+            dimensions, 16 and 16,000).
         tail_power: A point's weight grows by its distance to this power. High values fit rare points, which decide an
             anomaly score; 0 leaves the plain mean squared distance.
         alpha: Weight of the nearest-neighbour loss. The inverse loss has `1 - alpha`, and draws unused cells to
             the data.
     """
 
-    rounds: int = 5
+    rounds: int = 7
     sweeps: int = 3
     sample: int | None = None
-    tail_power: float = 8.0
+    tail_power: float = 6.0
     alpha: float = 1.0
 
     def __post_init__(self) -> None:
@@ -61,8 +61,8 @@ class ALS:
     def solve(
         self, source: Source, layout: Layout, start: list[Tensor] | None, group: Group, advance: Callable[..., None]
     ) -> list[Tensor]:
-        least = 40_000 if source.dim <= 512 else 16_000
-        size = max(64, self.sample or max(least, 24 * math.prod(layout.core_shapes(1)[0])))
+        least, each = (40_000, 24) if source.dim <= 512 else (16_000, 16)
+        size = max(64, self.sample or max(least, each * math.prod(layout.core_shapes(1)[0])))
         restarts = 0 if start else _RESTARTS if self.tail_power else 1
         weights = torch.full((source.count,), _UNIFORM_WEIGHT, device=source.device)
         cores = start or []
