@@ -40,7 +40,7 @@ def thresholds(root: Path) -> None:
 
 def compress(root: Path) -> None:
     row("category", "size", f"trained afresh: {LEGEND}", "compressed from a 10% coreset")
-    for name in CATEGORIES:
+    for name in ("screw", "transistor"):  # on bottle every bank is near the ceiling
         features = extract(lite(), root / name)
         old = Patchcore(LITE0, LITE0_LAYERS, pre_trained=False, num_neighbors=1)
         old.model.feature_extractor.load_state_dict(lite().model.feature_extractor.state_dict(), strict=False)

@@ -1,5 +1,4 @@
 # Your own folder of good parts. A fifth of the images is held out to set the threshold.
-# Train with `anomalib fit`: there is no test set for `anomalib train` to report on.
 seed_everything: 0
 model:
   class_path: tt_patchcore.TTPatchcore

@@ -1,5 +1,6 @@
 """Image files as cameras and people save them."""
 
+import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -25,7 +26,7 @@ class UnreadableImageError(ValueError):
 def find_images(paths: Paths) -> list[Path]:
     """Each named file, and the images below each named folder, in order. Hidden files are passed over."""
     found: list[Path] = []
-    for path in map(Path, [paths] if isinstance(paths, str | Path) else paths):  # type: ignore[arg-type]
+    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
         if not path.is_dir():
             found.append(path)
             continue

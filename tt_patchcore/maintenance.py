@@ -95,10 +95,12 @@ def compress(
     )
     backbone = model.model.feature_extractor
     backbone.load_state_dict({name: state[f"model.feature_extractor.{name}"] for name in backbone.state_dict()})
+    if "pre_processor" in options:
+        old.pop("anomalib_pre_processor_config", None)
+    elif old.get("anomalib_components_enabled", {}).get("pre_processor", True):
+        _check_pre_processing(old.get("anomalib_pre_processor_config"), checkpoint)
     super(TTPatchcore, model).on_load_checkpoint(old)  # anomalib's hook restores the pre- and post-processing
     keep_antialiasing(model.pre_processor)
-    if "anomalib_pre_processor_config" not in old and model.pre_processor is not None:
-        warnings.warn(f"{checkpoint} does not record its pre-processing. PatchCore's default is assumed.", stacklevel=2)
 
     model.to(device)
     with _new_bank(model, calibration, options.get("false_alarm_rate")):
@@ -106,6 +108,16 @@ def compress(
         model.model.bank.fit(coreset, model._bank_settings(), model._draw_seed(), stands_for=count)
     model._is_fitted = torch.tensor([True], device=model.device)
     return model.eval()
+
+
+def _check_pre_processing(config: dict[str, Any] | None, checkpoint: StrPath) -> None:
+    if config is None:
+        warnings.warn(f"{checkpoint} does not record its pre-processing. PatchCore's default is assumed.", stacklevel=3)
+    elif config.get("transform") is None:
+        raise ValueError(
+            f"{checkpoint} has a pre-processor without a transform: anomalib leaves out those it cannot store. "
+            "Call tt_patchcore.compress(checkpoint, pre_processor=...) with the one used in training."
+        )
 
 
 @contextmanager

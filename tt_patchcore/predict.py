@@ -27,16 +27,13 @@ def predict_files(
 ) -> list[dict[str, Any]]:
     """Write `predictions.csv` and `heat_maps/` under `output`, and return the rows. A bad file's verdict is `error`."""
     rows: list[dict[str, Any]] = []
-    try:
-        with evaluating(model), progress_bar("Scoring", len(files)) as advance:
-            for file, name in zip(files, _map_names(files), strict=True):
-                rows.append(
-                    {"file": str(file), **_predict(model, file, output / "heat_maps" / name if heat_maps else None)}
-                )
-                advance()
-    finally:  # an interrupted run keeps what it has scored
-        if rows:
-            write_csv(output / "predictions.csv", ("file", "score", "verdict"), rows)
+    with evaluating(model), progress_bar("Scoring", len(files)) as advance:
+        for file, name in zip(files, _map_names(files), strict=True):
+            rows.append(
+                {"file": str(file), **_predict(model, file, output / "heat_maps" / name if heat_maps else None)}
+            )
+            advance()
+    write_csv(output / "predictions.csv", ("file", "score", "verdict"), rows)
     return rows
 
 

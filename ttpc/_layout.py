@@ -24,14 +24,18 @@ def uniform(shape: Sequence[int], rank: int) -> Layout:
     return Layout(tuple(shape), (rank,) * (len(shape) - 1))
 
 
+def verbatim(count: int, num_cores: int) -> Layout:
+    """Room for the points themselves."""
+    return uniform([count] + [1] * (num_cores - 1), 1)
+
+
 def plan(budget: int, count: int, dim: int, num_cores: int, rank: int | None = None) -> Layout:
     """A layout of at most `budget` parameters for `count` points."""
     least = uniform([1] * num_cores, rank or 1).num_parameters(dim)
     if budget < least:
         raise ValueError(f"budget={budget} is too small: a cloud of {dim}-d points needs at least {least} parameters.")
-    verbatim = uniform([count] + [1] * (num_cores - 1), 1)
-    if rank is None and verbatim.num_parameters(dim) <= budget:
-        return verbatim
+    if rank is None and verbatim(count, num_cores).num_parameters(dim) <= budget:
+        return verbatim(count, num_cores)
     if num_cores == 1:
         return uniform([min(count, budget // dim)], 1)
     if rank is None:

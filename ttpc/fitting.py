@@ -67,6 +67,9 @@ def fit(
     else:
         budget, num_cores = positive_int(budget, "budget"), positive_int(num_cores, "num_cores")
         layout = _layout.plan(budget, count, source.dim, num_cores, rank)
+        if layout == _layout.verbatim(count, num_cores):
+            rows = group.gather(source.take(torch.arange(source.count, device=source.device)))
+            return TTCloud([rows.T[..., None].contiguous(), *(rows.new_ones(1, 1, 1) for _ in layout.ranks)])
 
     # Callers such as Lightning may have gradients off or half precision on.
     with (

@@ -49,6 +49,11 @@ def test_beats_kmeans_of_equal_size_on_unseen_points(num_cores):
     assert error(cloud, unseen) < 0.8 * distances(unseen, centres).amin(1).mean()
 
 
+def test_a_budget_that_holds_the_points_keeps_them():
+    points = randn(50, 6)
+    assert torch.equal(fit(points, 301)[:], points)
+
+
 def test_the_tail_weights_find_rare_points():
     rare = 3 + 0.1 * randn(8, 24, seed=3)
     points = torch.cat([randn(20_000, 24), rare])

@@ -42,7 +42,7 @@ def test_anomalibs_commands_take_the_config(parts):
 
 def test_the_folder_config_needs_only_good_parts(parts):
     run = anomalib(
-        "fit", "folder.yaml", "--data.root", parts, "--data.normal_dir", "held", "--model.solver_options.rounds", 1
+        "train", "folder.yaml", "--data.root", parts, "--data.normal_dir", "held", "--model.solver_options.rounds", 1
     )
     assert (
         TTPatchcore.load_from_checkpoint(run.engine.best_model_path)

@@ -66,6 +66,15 @@ def test_compress_without_images_says_that_there_is_no_threshold(patchcore, part
     assert (TTPatchcore.load_from_checkpoint("set.ckpt").eval()(images(parts / "held")).pred_score > 0.5001).sum() == 3
 
 
+def test_compress_asks_for_a_transform_that_was_not_stored(patchcore):
+    old = torch.load(patchcore, weights_only=False)
+    torch.save({**old, "anomalib_pre_processor_config": {"transform": None}}, "old.ckpt")
+    with pytest.raises(ValueError, match="pre_processor="):
+        compress("old.ckpt")
+    with pytest.warns(UserWarning, match="old thresholds"):
+        assert compress("old.ckpt", pre_processor=Patchcore.configure_pre_processor((64, 48))).input_size == (64, 48)
+
+
 def test_wrong_files_are_refused_and_nothing_is_overwritten(patchcore, checkpoint, parts, capsys):
     before = Path(patchcore).read_bytes()
     Path("link.ckpt").symlink_to(patchcore)

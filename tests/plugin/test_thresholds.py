@@ -39,6 +39,12 @@ def test_a_folder_of_good_parts_gives_a_usable_threshold(parts):
     assert module(images(parts / "part/test/spot")).pred_label.all()
 
 
+def test_anomalibs_default_splits_of_a_good_folder_work_and_warn(parts):
+    with pytest.warns(UserWarning, match="too few"):
+        engine().train(module := model(), datamodule=Folder("x", "held", parts, num_workers=0))
+    assert module.eval()(images(parts / "part/test/spot")).pred_label.all()
+
+
 def test_a_given_rate_wins_over_f1(parts):
     engine().fit(module := model(false_alarm_rate=0.5), datamodule=datamodule(parts))
     third = raw(module, images(parts / "part/test/good")).pred_score.median()

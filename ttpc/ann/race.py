@@ -17,7 +17,7 @@ from ttpc.progress import progress_bar
 
 _EFFORTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048, 4096)
 _BEAMS = (3, 5, 8, None)
-_ENOUGH = 0.98  # recall at which a sweep ends
+_ENOUGH = 0.98  # recall at which a sweep ends, unless it has become 100 times slower first
 
 
 class Lap(NamedTuple):
@@ -85,7 +85,7 @@ class Track:
                     Lap(label.format(effort), float((squares[:, 0] <= self._limits).mean()), len(squares) / min(times))
                 )
                 advance()
-                if laps[-1].recall >= _ENOUGH or effort >= most:
+                if laps[-1].recall >= _ENOUGH or effort >= most or laps[-1].per_second < laps[0].per_second / 100:
                     break
         return laps
 
