@@ -56,8 +56,8 @@ def compress(root: Path) -> None:
 def update(root: Path, seeds: int = 3, size: int = 200_000) -> None:
     row("category", f"all at once: {LEGEND}", "half, then the other half")
     features = {name: extract(lite(), root / name) for name in CATEGORIES}
-    for name, own in features.items():
-        files, whole, halves = find_images(root / name / "train"), [], []
+    for name in ("screw", "transistor"):
+        own, files, whole, halves = features[name], find_images(root / name / "train"), [], []
         for seed in range(seeds):
             whole.append(metrics(fitted(own.train, bank_bytes=size, seed=seed), own))
             first = own.train.unflatten(0, (len(files), -1))[: len(files) // 2].flatten(0, 1)

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 import ttpc
-from tt_patchcore.replay import Replay
 from tt_patchcore.whitening import Whitened, fit_whitening, whiten
 from ttpc._checks import check_range, positive_int
 from ttpc._group import Group
 from ttpc._layout import MAX_RANK
 from ttpc.fitting import make_solver
 from ttpc.quantize import parse_dtype
+from ttpc.solvers.extend import extend
 from ttpc.storage import check_version
 
 _VERSION = 1
@@ -132,13 +132,10 @@ class Bank(nn.Module):
         )
         self._cloud, self._directions, self.patches_seen = cloud.astype(settings.dtype), directions, count
 
-    def extend(self, patches: Any, settings: BankSettings, seed: int) -> None:
+    def extend(self, patches: Any, seed: int) -> None:
         """Fit a cloud of the same size to `patches` and to what the present one remembers."""
-        old = self.cloud
-        both = Replay(old, self.patches_seen, Whitened(patches, self.directions), seed)
-        rank = max(old.ranks, default=1)
-        cloud = ttpc.fit(both, shape=old.shape, rank=rank, solver=settings.solver, seed=seed, **settings.solver_options)
-        self._cloud = cloud.astype(old.dtype)
+        cloud = extend(self.cloud, self.patches_seen, Whitened(patches, self.directions), seed)
+        self._cloud = cloud.astype(self.cloud.dtype)
         self.patches_seen += patches.shape[0]
 
     def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:

@@ -69,7 +69,7 @@ def update(
     with _new_bank(model, calibration, false_alarm_rate), evaluating(model), closing(store):
         for batch in load_batches(model, files, "Reading new images"):
             store.append(model.model.reshape_embedding(model.model.embed(batch)))
-        model.model.bank.extend(store, model._bank_settings(), model._draw_seed())
+        model.model.bank.extend(store, model._draw_seed())
 
 
 def compress(

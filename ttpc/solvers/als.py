@@ -58,17 +58,20 @@ class ALS:
     def total_steps(self) -> int:
         return self.rounds * self.sweeps
 
+    def sample_size(self, layout: Layout, dim: int) -> int:
+        least, each = (40_000, 24) if dim <= 512 else (16_000, 16)
+        return max(64, self.sample or max(least, each * math.prod(layout.core_shapes(1)[0])))
+
     def solve(
         self, source: Source, layout: Layout, start: list[Tensor] | None, group: Group, advance: Callable[..., None]
     ) -> list[Tensor]:
-        least, each = (40_000, 24) if source.dim <= 512 else (16_000, 16)
-        size = max(64, self.sample or max(least, each * math.prod(layout.core_shapes(1)[0])))
+        size = self.sample_size(layout, source.dim)
         restarts = 0 if start else _RESTARTS if self.tail_power else 1
         weights = torch.full((source.count,), _UNIFORM_WEIGHT, device=source.device)
         cores = start or []
         for number in range(self.rounds):
             if number and self.tail_power:
-                weights += self._error_weights(cores, source, group)
+                weights += error_weights(cores, source, self.tail_power, group)
             chosen, chosen_weights = group.draw(weights, size)
             points = source.take(chosen)
             if number < restarts:
@@ -79,18 +82,6 @@ class ALS:
             advance(self.sweeps - sweeps)
             del points
         return _train.balance(cores)
-
-    def _error_weights(self, cores: Sequence[Tensor], source: Source, group: Group) -> Tensor:
-        """[n], with mean 1 over all processes unless the fit is exact."""
-        assign = Assigner(cores, source.dtype)
-        errors = torch.empty(source.count, dtype=torch.float64, device=source.device)
-        for span, block in source.blocks():
-            errors[span] = assign(block)[0]
-        count = group.total(source.count)
-        errors.div_(group.total(errors.sum()) / count or 1).pow_(self.tail_power / 2)
-        for _ in range(8):
-            errors.div_(group.total(errors.sum()) / count or 1).clamp_max_(_MAX_WEIGHT)
-        return errors.float()
 
     def _sweeps(
         self,
@@ -122,6 +113,19 @@ class ALS:
                 cores = sweep(cores, terms[0], terms[1], terms[2], group)
                 advance()
         return best
+
+
+def error_weights(cores: Sequence[Tensor], source: Source, power: float, group: Group) -> Tensor:
+    """[n]: each point's distance to the cloud, to a power. They have mean 1 over all processes unless the fit is exact."""
+    assign = Assigner(cores, source.dtype)
+    errors = torch.empty(source.count, dtype=torch.float64, device=source.device)
+    for span, block in source.blocks():
+        errors[span] = assign(block)[0]
+    count = group.total(source.count)
+    errors.div_(group.total(errors.sum()) / count or 1).pow_(power / 2)
+    for _ in range(8):
+        errors.div_(group.total(errors.sum()) / count or 1).clamp_max_(_MAX_WEIGHT)
+    return errors.float()
 
 
 def _probed_cells(cores: Sequence[Tensor], limit: float, group: Group) -> Tensor:

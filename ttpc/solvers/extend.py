@@ -1,0 +1,56 @@
+"""Adding points to a cloud whose own data is gone.
+
+The old cloud's points stand in for that data. They get no tail weights: they follow the weighted data already, and
+chasing the worst-fitted of them would chase corners of the cloud where no data ever was.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ttpc._group import Group
+from ttpc._layout import Layout
+from ttpc._source import Source
+from ttpc.cloud import TTCloud
+from ttpc.fitting import fit
+from ttpc.progress import progress_bar
+from ttpc.solvers.als import ALS, error_weights
+from ttpc.solvers.assign import Assigner
+
+_ROUNDS, _SWEEPS = 5, 4
+_RESTARTS = 3
+_SHARES = (0.25, 0.75)  # limits on the new points' share of the weight, so that neither side is drowned
+
+
+def extend(old: TTCloud, seen: int, points: Any, seed: int) -> TTCloud:
+    """A cloud like `old`, which was fitted to `seen` points, that covers `points` too.
+
+    More of the same is fitted best by going on from the old cloud, and something new by starting afresh, since sweeps
+    cannot move a flat far. Both are tried, and the one with the lower loss is kept.
+    """
+    source, group = Source(points, "points", old.device, old.dim), Group(old.device, seed)
+    size = 2 * ALS().sample_size(Layout(old.shape, old.ranks), old.dim)
+    share = min(max(source.count / (seen + source.count), _SHARES[0]), _SHARES[1])
+
+    def mixture(weights: Tensor) -> Tensor:
+        ends = weights.double().cumsum(0)
+        rows = torch.searchsorted(ends, group.uniform(int(size * share)).sort().values * ends[-1])
+        return torch.cat([old[group.integers(len(old), size - len(rows))], source.take(rows)])
+
+    clouds, all_weights = [], torch.zeros(source.count, device=old.device)
+    with progress_bar("Extending the cloud", 2 * _ROUNDS) as advance:
+        for restarts in (0, _RESTARTS):
+            cloud, weights = old, torch.full_like(all_weights, 0.05)
+            for number in range(_ROUNDS):
+                if number or not restarts:
+                    weights += error_weights(cloud.cores, source, ALS.tail_power, group)
+                start: dict[str, Any] = {"shape": old.shape, "rank": max(old.ranks, default=1)}
+                start = start if number < restarts else {"init": cloud}
+                options: dict[str, Any] = {"tail_power": 0, "rounds": 1, "sweeps": _SWEEPS, "sample": size}
+                cloud = fit(mixture(weights), seed=seed, progress=False, **start, **options)
+                advance()
+            clouds.append(cloud)
+            all_weights += weights
+    check = mixture(all_weights)
+    return min(clouds, key=lambda cloud: float(Assigner(cloud.cores, check.dtype)(check)[0].mean()))
