@@ -32,7 +32,7 @@ def paper(features: Features) -> None:
 
 
 def variants(features: Features, seeds: int = 2) -> None:
-    """Changes to the default solver, on the same whitened patches and within the same budget."""
+    """One change at a time to the default bank, within its size."""
     runs: dict[str, list] = {}
     for seed in range(seeds):
         model = fitted(features.train, coreset_sampling_ratio=0.001, seed=seed)
@@ -42,8 +42,13 @@ def variants(features: Features, seeds: int = 2) -> None:
         model.model.num_neighbors = 9
         runs.setdefault("default, num_neighbors=9", []).append(metrics(model, features))
         model.model.num_neighbors = 1
+        banks = {
+            "no whitening": {"coreset_sampling_ratio": 0.001, "whiten": False},
+            "int8, in the same bytes": {"bank_bytes": bank.nbytes, "bank_dtype": "int8"},
+        }
+        for name, arguments in banks.items():
+            runs.setdefault(name, []).append(metrics(fitted(features.train, seed=seed, **arguments), features))
         changes = {
-            "no tail weights": {"budget": budget, "tail_power": 0},
             "three cores": {"budget": budget, "num_cores": 3},
             "with the inverse loss, alpha 0.9": {"budget": budget, "alpha": 0.9},
             "then 128 steps of the paper's solver": {

@@ -9,7 +9,7 @@ from torch import Tensor
 from tt_patchcore.bank import Bank, BankSettings
 from tt_patchcore.whitening import fit_whitening, whiten
 from ttpc._group import Group
-from ttpc._ops import nearest_rows
+from ttpc._ops import nearest_rows, spans
 from ttpc.solvers.kmeans import kmeans
 
 
@@ -39,7 +39,7 @@ def greedy_coreset(patches: Tensor, count: int, group: Group, shortlist: int = 1
 
 
 def _kmeans(patches: Tensor, count: int, group: Group) -> Tensor:
-    return kmeans(patches, torch.ones_like(patches[:, 0]), count, group, iterations=15, sample=256 * count)
+    return kmeans(patches, torch.ones_like(patches[:, 0]), count, group, iterations=10, sample=100_000)
 
 
 def _random(patches: Tensor, count: int, group: Group) -> Tensor:
@@ -75,8 +75,12 @@ def fit_bank(name: str, patches: Tensor, ratio: float, seed: int, paper_options:
     axes, _ = BankSettings(ratio, whiten=name.endswith("-whitened")).split_budget(len(patches), dim)
     directions = fit_whitening(patches, axes, group)
     rows = _DENSE[name.removesuffix("-whitened")](whiten(patches, directions), count - axes, group)
-    return Fitted(
-        lambda queries: nearest_rows(whiten(queries, directions), rows)[0][:, 0].sqrt(),
-        rows.numel() + directions.numel(),
-        rows.nbytes + directions.nbytes,
-    )
+    norms = rows.square().sum(1)
+
+    def distances(queries: Tensor) -> Tensor:
+        queries = whiten(queries, directions)
+        blocks = (torch.addmm(norms[span], queries, rows[span].T, alpha=-2) for span in spans(len(rows), len(queries)))
+        least = torch.stack([block.amin(1) for block in blocks]).amin(0)
+        return (least + queries.square().sum(1)).clamp_min(0).sqrt()
+
+    return Fitted(distances, rows.numel() + directions.numel(), rows.nbytes + directions.nbytes)

@@ -116,7 +116,7 @@ class ALS:
 
 
 def error_weights(cores: Sequence[Tensor], source: Source, power: float, group: Group) -> Tensor:
-    """[n]: each point's distance to the cloud, to a power. They have mean 1 over all processes unless the fit is exact."""
+    """[n]: each point's distance to the cloud, to a power. Their mean is 1, unless the fit is exact."""
     assign = Assigner(cores, source.dtype)
     errors = torch.empty(source.count, dtype=torch.float64, device=source.device)
     for span, block in source.blocks():
