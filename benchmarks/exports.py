@@ -51,7 +51,7 @@ def speed(category: Path, weights: str | None, folder: Path) -> None:
     theirs = runtimes(stock(base, patches, 0.1), folder / "theirs")
     images = [read_image(file)[None] for file in find_images(category / "test")[::8]]
     row("runtime", "ours at 1000x", "default Patchcore", "times faster")
-    for name in ours:
+    for name in list(ours)[:3]:  # those in float32
         times = race({"ours": ours[name], "theirs": theirs[name]}, images)
         row(name, f"{times['ours']:.0f} ms", f"{times['theirs']:.0f} ms", f"{times['theirs'] / times['ours']:.1f}")
     sizes = (sum(file.stat().st_size for file in (folder / side).glob("weights/onnx/*")) for side in ("ours", "theirs"))

@@ -34,10 +34,10 @@ def default_evaluator(bounded: bool = False) -> Evaluator:
     """With `bounded`, the pixel metrics keep histograms, so that their memory does not grow with the test set."""
 
     def level(prefix: str, score: str, verdict: str, truth: str, **options: Any) -> Iterable[Any]:
-        yield AUROC([score, truth], prefix, strict=False, **options)
-        yield F1Score([verdict, truth], prefix, strict=False)
-        yield AUPRC([score, truth], prefix, strict=False, **options)
-        yield PrecisionAtRecall([score, truth], prefix, strict=False, **options)
+        common: dict[str, Any] = {"prefix": prefix, "strict": False}
+        yield F1Score(fields=[verdict, truth], **common)
+        for metric in (AUROC, AUPRC, PrecisionAtRecall):
+            yield metric(fields=[score, truth], **common, **options)
 
     image = level("image_", "pred_score", "pred_label", "gt_label")
     pixel = level("pixel_", "anomaly_map", "pred_mask", "gt_mask", bounded=bounded)

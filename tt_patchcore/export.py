@@ -30,6 +30,12 @@ class ExportMixin:
             return _staged(super().to_onnx, export_root, *args, **kwargs)  # type: ignore[misc]
 
     def to_openvino(self, export_root: Path | str, *args: Any, **kwargs: Any) -> Path:
+        # The file cannot ask for this: OpenVINO drops a layer's precision mark when it fuses matrix products.
+        warnings.warn(
+            "Load this export with config={'INFERENCE_PRECISION_HINT': 'f32'}. On recent CPUs and GPUs OpenVINO "
+            "otherwise computes in 16 bits, which changes scores and verdicts.",
+            stacklevel=2,
+        )
         return _staged(super().to_openvino, export_root, *args, **kwargs)  # type: ignore[misc]
 
     @contextmanager

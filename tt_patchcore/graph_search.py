@@ -12,6 +12,7 @@ _PROBES = 8
 class GraphSearch(nn.Module):
     """Opens a fixed number of flats, those with the lowest bounds, where the exact search opens as many as it must.
 
+    For more than one neighbour it opens them all: the image score asks that of one patch an image.
     It holds the cores in factored form and one squared norm a point, never the points.
     """
 
@@ -54,7 +55,7 @@ class GraphSearch(nn.Module):
         queries = queries - self.origin
         z = nn.functional.linear(queries, self.bases, self.offsets).reshape(-1, self.count, self.rank)
         to_centres = queries.square().sum(1, keepdim=True) - 2 * queries @ self.centres.T + self.centres.square().sum(1)
-        probes = min(self.count, max(_PROBES, k))
+        probes = min(self.count, _PROBES) if k == 1 else self.count
         flats = (to_centres - z.square().sum(2)).topk(probes, largest=False).indices  # [n, probes]
 
         pulls = torch.einsum("ncr,cru->ncu", z, -2 * self.factors)

@@ -137,7 +137,7 @@ class PrecisionAtRecall(AnomalibMetric, _Ranking):
     ) -> None:
         if not 0 < recall <= 1:
             raise ValueError(f"recall must be above 0 and at most 1, got {recall}. For 90%, pass 0.9.")
-        super().__init__(fields, prefix, strict, **kwargs)
+        super().__init__(fields=fields, prefix=prefix, strict=strict, **kwargs)
         self.recall = recall
         self.name = f"{prefix}P_at_R{100 * recall:g}"
 

@@ -82,7 +82,10 @@ class TTPatchcoreModel(PatchcoreModel):
         if (support := min(self.num_neighbors, len(cloud))) == 1:
             return score
         worst = worst + torch.arange(distances.shape[0], device=worst.device) * distances.shape[1]
-        neighbors = cloud[cloud.nearest(cloud[indices.flatten()[worst]], support)[1]]
+        nearest = indices.flatten()[worst]
+        if self.graph_search is not None:  # the weight depends on which point is nearest, so search again in full
+            score, nearest = (found[:, 0] for found in cloud.nearest(patches[worst], support))
+        neighbors = cloud[cloud.nearest(cloud[nearest], support)[1]]
         to_neighbors = torch.linalg.vector_norm(neighbors - patches[worst, None], dim=2)
         return (1 - to_neighbors.softmax(1)[:, 0]) * score
 

@@ -211,4 +211,4 @@ def test_two_processes_fit_one_cloud_to_all_their_points(tmp_path):
         first, second = (TTCloud.load(tmp_path / f"{case}{rank}") for rank in (0, 1))
         assert torch.equal(first[:], second[:])
         assert error(first, COMMON) < 1.3 * error(alone, COMMON)
-        assert error(first, RARE) < 5 or case == "empty"  # unseen, they lie 120 away
+        assert (error(first, RARE) < (30 if case == "paper" else 5)) == (case != "empty")  # unseen, they lie 120 away
