@@ -66,7 +66,7 @@ def _title(metric: str) -> str:
 
 def _section(rows: Sequence[Row], ratio: float, show_paper: bool) -> str:
     """The paper's table (a row for each category, the banks side by side under each metric), then a summary."""
-    banks = _values(rows, "bank")
+    banks = _values(sorted(rows, key=_whole), "bank")
     groups = [(tables.plain(name), _where(rows, category=name)) for name in _values(rows, "category")]
     wide = tables.markdown(
         ["category", *(f"{_title(metric)}, {bank}" for metric in METRICS for bank in banks)],
