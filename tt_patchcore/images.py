@@ -2,19 +2,22 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
 import torch
-from PIL import ExifTags, Image, ImageOps
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
 from ttpc.storage import StrPath
 
 _EXTENSIONS = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 _DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError, cv2.error)
+_WHITE_IS_ZERO, _PLANES = 0, 2  # values of TIFF tags
 
 Paths = StrPath | Iterable[StrPath]
 
@@ -50,13 +53,26 @@ def check_bit_depth(bit_depth: int) -> None:
         raise ValueError(f"bit_depth must be a whole number from 8 to 16, got {bit_depth!r}.")
 
 
+@contextmanager
+def open_image(path: StrPath) -> Iterator[Image.Image]:
+    """Given a name, Pillow maps an uncompressed file into memory, and then scrambles a TIFF that is to be turned."""
+    with Path(path).open("rb") as file:
+        try:
+            image = Image.open(file)
+        except UnidentifiedImageError:
+            raise OSError("it is no image, or of a kind that Pillow cannot open") from None
+        yield image
+
+
 def read_image(path: StrPath, bit_depth: int = 16) -> Tensor:
     """`[3, height, width]` in [0, 1], upright. `bit_depth` is how many bits of a 16-bit file the camera fills."""
     check_bit_depth(bit_depth)
     try:
-        with Image.open(path) as image:
+        with open_image(path) as image:
             if _is_deep(image):
                 pixels = _scaled(_deep_pixels(image, path), bit_depth)
+                if _tiff_tag(image, ExifTags.Base.PhotometricInterpretation) == _WHITE_IS_ZERO:
+                    pixels = 1 - pixels  # Pillow does this for 8 bits only
             else:
                 pixels = np.asarray(ImageOps.exif_transpose(image).convert("RGB"), np.float32) * np.float32(1 / 255)
     except _DECODING_ERRORS as error:
@@ -77,18 +93,25 @@ def _orientation(image: Image.Image) -> int | None:
     return image.getexif().get(ExifTags.Base.Orientation)
 
 
+def _tiff_tag(image: Image.Image, tag: int) -> Any:
+    return image.getexif().get(tag) if image.format == "TIFF" else None
+
+
 def _is_deep(image: Image.Image) -> bool:
     # Pillow opens 16-bit colour as 8-bit RGB, so there only the decoder's arguments or the TIFF tags tell.
     arguments = image.tile[0][3] if getattr(image, "tile", None) else ""  # type: ignore[attr-defined]
     if image.format == "TIFF":
-        return np.max(image.getexif().get(ExifTags.Base.BitsPerSample, 8)) > 8
-    return image.mode.startswith(("I", "F")) or (image.format == "PNG" and ";16" in str(arguments))
+        return np.max(_tiff_tag(image, ExifTags.Base.BitsPerSample) or 8) > 8
+    sign = {"PNG": ";16", "PPM": "65535"}.get(image.format or "")
+    return image.mode.startswith(("I", "F")) or (sign is not None and sign in str(arguments))
 
 
 def _deep_pixels(image: Image.Image, path: StrPath) -> np.ndarray:
     """[height, width, 3], as stored."""
     if image.mode.startswith(("I", "F")):
         return np.repeat(np.asarray(ImageOps.exif_transpose(image))[..., None], 3, 2)
+    if image.mode == "CMYK" or _tiff_tag(image, ExifTags.Base.PlanarConfiguration) == _PLANES:  # OpenCV mixes planes up
+        raise UnreadableImageError("it has 16 bits in CMYK or in separate planes. Save it as interleaved RGB, or PNG.")
     flags = cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH  # applies EXIF rotation too
     if (pixels := cv2.imdecode(np.fromfile(path, np.uint8), flags)) is None:
         raise OSError("its data is damaged")

@@ -23,6 +23,10 @@ def rotated(pixels, path):
     Image.fromarray(np.rot90(pixels)).save(path, exif=exif, quality=100, subsampling=0)
 
 
+def turned_tiff(pixels, path):
+    tifffile.imwrite(path, np.rot90(pixels), extratags=[(274, "H", 1, 6)])
+
+
 def deep(pixels):
     return pixels.astype(np.uint16) * 257
 
@@ -35,7 +39,11 @@ FORMS = {
     "UPPER.BMP": (COLOUR, lambda path: Image.fromarray(COLOUR).save(path)),
     "turned.jpg": (COLOUR, lambda path: rotated(COLOUR, path)),
     "turned.png": (COLOUR, lambda path: rotated(COLOUR, path)),
-    "turned.tif": (COLOUR, lambda path: tifffile.imwrite(path, np.rot90(COLOUR), extratags=[(274, "H", 1, 6)])),
+    "turned.tif": (COLOUR, lambda path: turned_tiff(COLOUR, path)),
+    "turned_grey.tif": (GREY, lambda path: turned_tiff(GREY[..., 0], path)),
+    "turned_grey16.tif": (GREY, lambda path: turned_tiff(deep(GREY[..., 0]), path)),
+    "turned_colour16.tif": (COLOUR, lambda path: turned_tiff(deep(COLOUR), path)),
+    "white_is_zero16.tif": (GREY, lambda path: tifffile.imwrite(path, ~deep(GREY[..., 0]), photometric="miniswhite")),
     "grey16.png": (GREY, lambda path: Image.fromarray(deep(GREY[..., 0])).save(path)),
     "grey16.pgm": (GREY, lambda path: cv2.imwrite(str(path), deep(GREY[..., 0]))),
     "big_endian16.tiff": (GREY, lambda path: tifffile.imwrite(path, deep(GREY[..., 0]), byteorder=">")),
@@ -61,16 +69,22 @@ def test_each_form_reads_and_scores_as_the_clean_image(name, trained, tmp_path):
     )
 
 
-@pytest.mark.parametrize("pixels", [GREY[..., 0], COLOUR])
-def test_twelve_bit_cameras(pixels):
-    cv2.imwrite("a.png", (pixels / 255 * 4095).round().astype(np.uint16))
+@pytest.mark.parametrize(("name", "pixels"), [("a.png", GREY[..., 0]), ("a.png", COLOUR), ("a.ppm", COLOUR)])
+def test_twelve_bit_cameras(name, pixels):
+    cv2.imwrite(name, (pixels / 255 * 4095).round().astype(np.uint16))
     torch.testing.assert_close(
-        read_image("a.png", 12).flip(0), as_tensor(np.atleast_3d(pixels)).expand(3, -1, -1), rtol=0, atol=2e-4
+        read_image(name, 12).flip(0), as_tensor(np.atleast_3d(pixels)).expand(3, -1, -1), rtol=0, atol=2e-4
     )
     with pytest.warns(UserWarning, match="set bit_depth"):
-        read_image("a.png")
-    with pytest.raises(ValueError, match=r"a\.png.*Raise bit_depth"):
-        read_image("a.png", 10)
+        read_image(name)
+    with pytest.raises(ValueError, match=f"{name}.*Raise bit_depth"):
+        read_image(name, 10)
+
+
+def test_sixteen_bits_in_separate_planes_are_refused_by_name():
+    tifffile.imwrite("planes.tif", deep(COLOUR).transpose(2, 0, 1), photometric="rgb", planarconfig="separate")
+    with pytest.raises(ValueError, match=r"planes\.tif.*interleaved"):
+        read_image("planes.tif")
 
 
 def test_a_messy_data_set_trains_and_tests_as_the_clean_one(parts, tmp_path):

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import ImageOps
 from torch import Tensor
 from torchvision import tv_tensors
 
-from tt_patchcore.images import UnreadableImageError, find_images
+from tt_patchcore.images import UnreadableImageError, find_images, open_image
 from tt_patchcore.inference import evaluating, load_batches
 from tt_patchcore.lightning_model import TTPatchcore
 
@@ -58,7 +58,7 @@ def _read_mask(model: TTPatchcore, folder: Path, image: Path) -> Tensor:
     if path is None:
         raise FileNotFoundError(f"{image} has no mask. Add {masks / image.stem}_mask.png.")
     try:
-        with Image.open(path) as file:
+        with open_image(path) as file:
             mask = tv_tensors.Mask(np.asarray(ImageOps.exif_transpose(file).convert("L")) > 0, dtype=torch.uint8)
     except OSError as error:
         raise UnreadableImageError(f"Cannot read {path}: {error}. Replace the file.") from error
