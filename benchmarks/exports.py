@@ -26,10 +26,10 @@ from tt_patchcore.images import find_images
 Runner = Callable[[Tensor], dict[str, np.ndarray]]
 
 
-def runtimes(model: Patchcore, folder: Path) -> dict[str, Runner]:
+def runtimes(model: Patchcore, folder: Path, **options: object) -> dict[str, Runner]:
     """OpenVINO converts the ONNX file, as anomalib's own export does. Left alone, it may compute in bfloat16."""
     module = torch.load(model.to_torch(folder), weights_only=False)["model"].eval()
-    path = model.to_onnx(folder, opset_version=18)
+    path = model.to_onnx(folder, opset_version=18, **options)
     session = onnxruntime.InferenceSession(path)
     converted = openvino.convert_model(path)
     exact, default = (
@@ -48,7 +48,8 @@ def speed(category: Path, weights: str | None, folder: Path) -> None:
     base = wide_resnet(category, weights)
     patches = embed(base, find_images(category / "train"))
     ours = runtimes(with_bank(base, patches, 0.001), folder / "ours")
-    theirs = runtimes(stock(base, patches, 0.1), folder / "theirs")
+    # With dynamic shapes, a Patchcore's graph accepts only batches of 2, so it is fixed to one image.
+    theirs = runtimes(stock(base, patches, 0.1), folder / "theirs", input_size=base.input_size, dynamic_shapes=None)
     images = [read_image(file)[None] for file in find_images(category / "test")[::8]]
     row("runtime", "ours at 1000x", "default Patchcore", "times faster")
     for name in list(ours)[:3]:  # those in float32

@@ -23,19 +23,25 @@ from tt_patchcore.inference import load_batches
 from ttpc._group import Group
 
 
-def thresholds(root: Path) -> None:
+def thresholds(root: Path, splits: int = 5) -> None:
+    """Shares of the test images that are flagged: the mean over the splits, and its range."""
     row("category", "held out", "rate asked", "good test images flagged", "defective ones flagged")
     for name in CATEGORIES:
         features, files = extract(lite(), root / name), find_images(root / name / "train")
-        order = np.random.default_rng(0).permutation(len(files))
-        held, kept = np.split(order, [len(files) // 5])
-        model = fitted(features.train.unflatten(0, (len(files), -1))[kept].flatten(0, 1), num_neighbors=9)
-        results = [model.model(batch) for batch in load_batches(model, find_images(root / name / "test"), "Scoring")]
-        for rate in (0.05, 0.1):
-            tt_patchcore.calibrate(model, [files[i] for i in held], rate)
-            flagged = torch.cat([model.post_processor(result).pred_label for result in results])
-            parts = (flagged[~features.labels], flagged[features.labels])
-            row(name, len(held), rate, *(f"{int(part.sum())} of {len(part)}" for part in parts))
+        shares: dict[float, list[list[float]]] = {0.05: [], 0.1: []}
+        for seed in range(splits):
+            held, kept = np.split(np.random.default_rng(seed).permutation(len(files)), [len(files) // 5])
+            patches = features.train.unflatten(0, (len(files), -1))[kept].flatten(0, 1)
+            model = fitted(patches, num_neighbors=9, seed=seed)
+            batches = load_batches(model, find_images(root / name / "test"), "Scoring")
+            results = [model.model(batch) for batch in batches]
+            for rate, runs in shares.items():
+                tt_patchcore.calibrate(model, [files[i] for i in held], rate)
+                flagged = torch.cat([model.post_processor(result).pred_label for result in results]).float()
+                runs.append([float(flagged[part].mean()) for part in (~features.labels, features.labels)])
+        for rate, runs in shares.items():
+            cells = (f"{part.mean():.1%} ({part.min():.0%} to {part.max():.0%})" for part in np.transpose(runs))
+            row(name, len(held), f"{rate:.0%}", *cells)
 
 
 def compress(root: Path) -> None:

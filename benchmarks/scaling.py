@@ -1,6 +1,6 @@
 """Memory and time against the number of images, and accuracy against the number of processes, with Lite0.
 
-python benchmarks/scaling.py memory MVTEC/screw --repeats 10
+python benchmarks/scaling.py memory MVTEC/screw --repeats 10 --seed 0
 torchrun --standalone --nproc-per-node 2 benchmarks/scaling.py processes MVTEC/screw
 """
 
@@ -41,9 +41,10 @@ class Repeated(Dataset):
         return ImageItem(padded[:, top : top + image.shape[1], left : left + image.shape[2]].contiguous())
 
 
-def memory(category: Path, repeats: int) -> None:
-    torch.manual_seed(0)
-    model, images = lite(bank_bytes=BANK_BYTES), Repeated(category / "train", repeats)
+def memory(category: Path, repeats: int, seed: int) -> None:
+    """One run a process, since the peak is the process's."""
+    torch.manual_seed(seed)
+    model, images = lite(bank_bytes=BANK_BYTES, seed=seed), Repeated(category / "train", repeats)
     trainer = lightning.Trainer(devices=1, max_epochs=1, logger=False, enable_checkpointing=False)
     start = time.perf_counter()
     trainer.fit(model, DataLoader(images, 8, collate_fn=ImageBatch.collate))
@@ -57,7 +58,7 @@ def processes(category: Path) -> None:
     rank, size = int(os.environ["RANK"]), dist.get_world_size()
     features = extract(lite(), category)
     start, stop = (len(features.train) * r * (r + 1) // (size * (size + 1)) for r in (rank, rank + 1))
-    models = [fitted(features.train[start:stop], True, bank_bytes=BANK_BYTES, seed=seed) for seed in range(3)]
+    models = [fitted(features.train[start:stop], True, bank_bytes=BANK_BYTES, seed=seed) for seed in range(8)]
     if rank == 0:
         row(category.name, f"{size} processes", cell([metrics(model, features) for model in models]))
     dist.destroy_process_group()
@@ -68,8 +69,9 @@ if __name__ == "__main__":
     parser.add_argument("job", choices=("memory", "processes"))
     parser.add_argument("category", type=Path)
     parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     if args.job == "memory":
-        memory(args.category, args.repeats)
+        memory(args.category, args.repeats, args.seed)
     else:
         processes(args.category)
