@@ -1,17 +1,21 @@
 """The cloud's search as a static graph, for export."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from ttpc import TTCloud
 from ttpc.search import Flats
 
-_PROBES = 8
+_MIN_PROBES = 16
 
 
 class GraphSearch(nn.Module):
-    """Opens a fixed number of flats, those with the lowest bounds, where the exact search opens as many as it must.
+    """Opens a fixed number of flats, where the exact search opens as many as it must.
 
+    The exact search's bounds rank flats badly for a defect, which lies close to many flats but far beyond their points.
+    So the ranking is a ridge regression: an axis brings a flat nearer only as far as its points spread along it.
     For more than one neighbour it opens them all: the image score asks that of one patch an image.
     It holds the cores in factored form and one squared norm a point, never the points.
     """
@@ -20,6 +24,7 @@ class GraphSearch(nn.Module):
     centres: Tensor  # [count, dim], less the origin
     bases: Tensor  # [count * rank, dim]
     offsets: Tensor  # [count * rank]
+    weights: Tensor  # [count, rank], from 0 to 1
     factors: Tensor  # [count, rank, used]
     codes: Tensor  # [used, num_codes]
     norms: Tensor  # [count, num_codes]
@@ -30,12 +35,16 @@ class GraphSearch(nn.Module):
         if flats.table is None:
             raise ValueError(f"A cloud of {len(cloud)} points is too large to export. Train a smaller bank.")
         self.count, self.rank, self.num_codes = flats.count, flats.rank, flats.num_codes
+        self.probes = min(self.count, max(_MIN_PROBES, math.isqrt(self.count)))
+        axes, spread, _ = torch.linalg.svd(flats.factors, full_matrices=False)  # each flat's principal axes
+        variance = spread.square()
         tensors = {
             "origin": flats.origin,
             "centres": flats.basis[-flats.count :],
-            "bases": flats.basis[: -flats.count],
-            "offsets": flats.offsets[: -flats.count],
-            "factors": flats.factors,
+            "bases": (axes.mT @ flats.basis[: -flats.count].unflatten(0, (self.count, -1))).flatten(0, 1),
+            "offsets": (axes.mT @ flats.offsets[: -flats.count].view(self.count, -1, 1)).flatten(),
+            "weights": (variance / (variance + variance.mean() / 2)).nan_to_num(),
+            "factors": axes.mT @ flats.factors,
             "codes": flats.table[0],
             "norms": flats.table[1],
         }
@@ -55,8 +64,8 @@ class GraphSearch(nn.Module):
         queries = queries - self.origin
         z = nn.functional.linear(queries, self.bases, self.offsets).reshape(-1, self.count, self.rank)
         to_centres = queries.square().sum(1, keepdim=True) - 2 * queries @ self.centres.T + self.centres.square().sum(1)
-        probes = min(self.count, _PROBES) if k == 1 else self.count
-        flats = (to_centres - z.square().sum(2)).topk(probes, largest=False).indices  # [n, probes]
+        probes = self.probes if k == 1 else self.count
+        flats = (to_centres - (self.weights * z.square()).sum(2)).topk(probes, largest=False).indices  # [n, probes]
 
         pulls = torch.einsum("ncr,cru->ncu", z, -2 * self.factors)
         pulls = pulls.gather(1, flats[..., None].expand(-1, -1, pulls.shape[2]))

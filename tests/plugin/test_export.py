@@ -14,6 +14,7 @@ from tests.plugin.parts import engine, fit_by_hand, images, model, part
 from tt_patchcore import TTPatchcore, read_image
 from tt_patchcore.graph_search import GraphSearch
 from tt_patchcore.resize import MatrixResize
+from ttpc import TTCloud
 
 
 @pytest.fixture
@@ -88,6 +89,16 @@ def test_the_fixed_search_matches_the_exact_one(k):
     found, indices = graph.nearest(queries, k)
     torch.testing.assert_close(found, cloud.nearest(queries, k)[0], rtol=1e-3, atol=0)
     torch.testing.assert_close(graph[indices], cloud[indices], rtol=0, atol=1e-4)
+
+
+def test_the_fixed_search_is_not_drawn_to_flats_whose_points_are_far_away():
+    """All 100 flats pass close to every query, and only their points' spread tells them apart."""
+    first = randn(17, 100, 17) * torch.logspace(0, -2, 17)
+    first[:, :, 0] *= 3
+    codes = torch.cat([torch.ones(1, 64), randn(16, 64, seed=1)])[..., None]
+    cloud, queries = TTCloud([first, codes]), 5 * randn(500, 17, seed=2)
+    expected = torch.cdist(queries, cloud[torch.arange(len(cloud))]).amin(1, keepdim=True)
+    torch.testing.assert_close(GraphSearch(cloud).nearest(queries, 1)[0], expected, rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("cubic", [False, True])
