@@ -24,21 +24,26 @@ from ttpc._group import Group
 
 
 def thresholds(root: Path, splits: int = 5) -> None:
-    """Shares of the test images that are flagged: the mean over the splits, and its range."""
-    row("category", "held out", "rate asked", "good test images flagged", "defective ones flagged")
+    """Shares of images that are flagged: the mean over the splits, and its range.
+
+    A second fifth of the training images is used for nothing else, to tell a shift in the test set from a wrong rule.
+    """
+    row("category", "held out", "rate asked", "unused training images", "good test images", "defective ones")
     for name in CATEGORIES:
         features, files = extract(lite(), root / name), find_images(root / name / "train")
         shares: dict[float, list[list[float]]] = {0.05: [], 0.1: []}
         for seed in range(splits):
-            held, kept = np.split(np.random.default_rng(seed).permutation(len(files)), [len(files) // 5])
+            order, fifth = np.random.default_rng(seed).permutation(len(files)), len(files) // 5
+            held, unused, kept = np.split(order, [fifth, 2 * fifth])
             patches = features.train.unflatten(0, (len(files), -1))[kept].flatten(0, 1)
             model = fitted(patches, num_neighbors=9, seed=seed)
-            batches = load_batches(model, find_images(root / name / "test"), "Scoring")
+            batches = load_batches(model, [files[i] for i in unused] + find_images(root / name / "test"), "Scoring")
             results = [model.model(batch) for batch in batches]
             for rate, runs in shares.items():
                 tt_patchcore.calibrate(model, [files[i] for i in held], rate)
                 flagged = torch.cat([model.post_processor(result).pred_label for result in results]).float()
-                runs.append([float(flagged[part].mean()) for part in (~features.labels, features.labels)])
+                parts = flagged[:fifth], flagged[fifth:][~features.labels], flagged[fifth:][features.labels]
+                runs.append([float(part.mean()) for part in parts])
         for rate, runs in shares.items():
             cells = (f"{part.mean():.1%} ({part.min():.0%} to {part.max():.0%})" for part in np.transpose(runs))
             row(name, len(held), f"{rate:.0%}", *cells)

@@ -21,6 +21,10 @@ def paper(features: Features) -> None:
         "paper": ("paper", {}),
         "paper, mvtec preset, alpha 0.9": ("paper", {"preset": "mvtec", "alpha": 0.9}),
         "paper, mvtec preset, alpha 0.1": ("paper", {"preset": "mvtec", "alpha": 0.1}),
+        "paper, mvtec preset, 32 points on one direction": (
+            "paper",
+            {"preset": "mvtec", "projections": 1, "sliced_sample": 32},
+        ),
     }
     row("solver", "fit", LEGEND)
     for name, (solver, options) in solvers.items():
