@@ -51,7 +51,7 @@ class TTPatchcore(ExportMixin, Patchcore):
         whiten: Shrink the few axes along which good patches vary most. Without it, distances are PatchCore's.
         solver: `als`, or `paper` for the paper's Riemannian SGD.
         solver_options: Options of that solver, as for `ttpc.fit`.
-        seed: Seed of the solver. By default it is drawn from torch's global generator.
+        seed: Seeds the solver, and torch when training starts. By default the solver draws one from torch.
         backbone_weights: A local `.safetensors` or `.pth` file with the backbone's weights.
         false_alarm_rate: Set the threshold so that this share of good images exceeds it. By default the threshold
             maximises F1, or uses a rate of 0.05 if validation has no defects.
@@ -140,6 +140,8 @@ class TTPatchcore(ExportMixin, Patchcore):
     def setup(self, stage: str) -> None:
         checkpoints.save_atomically(self.trainer)
         self.trainer.num_sanity_val_steps = 0  # before training there is no bank to validate
+        if stage == "fit" and self._seed is not None:
+            torch.manual_seed(self._seed)  # the bank depends on the images' order, which the loader shuffles
 
     def on_train_start(self) -> None:
         self.model.embedding_store.close()

@@ -51,6 +51,18 @@ def test_the_folder_config_needs_only_good_parts(parts):
     )
 
 
+@pytest.mark.parametrize("config", ["offline.yaml", "folder.yaml"])
+def test_a_config_gives_the_same_bank_each_time(config, parts):
+    data = ("--data.category", "part") if config == "offline.yaml" else ("--data.normal_dir", "held")
+    small = ("--model.coreset_sampling_ratio", 0.002, "--model.solver_options.rounds", 1, "--model.visualizer", "false")
+    clouds = []
+    for state in (1, 2):  # as in two processes
+        torch.manual_seed(state)
+        words = ("--data.root", parts, *data, *small, "--data.train_batch_size", 2, "--trainer.limit_train_batches", 2)
+        clouds.append(anomalib("fit", config, *words).model.cloud)
+    assert all(map(torch.equal, *(cloud.cores for cloud in clouds)))
+
+
 def test_the_default_config_builds_without_a_network():
     assert (
         AnomalibCLI(["train", "--config", str(ROOT / "configs/default.yaml")], run=False).model.model.backbone
