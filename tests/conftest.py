@@ -17,3 +17,14 @@ def data():
     if not root.is_dir():
         pytest.skip(f"no real data in {root}; set TTPC_DATA")
     return root
+
+
+@pytest.fixture
+def two_threads():
+    """A test worker may have one thread, which would hide sums that depend on the threads' timing."""
+    import torch  # not at the top: OMP_NUM_THREADS is read on import
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)

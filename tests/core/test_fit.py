@@ -102,6 +102,7 @@ def test_the_fast_assignment_reports_true_distances_and_is_nearly_exact():
 
 
 @pytest.mark.parametrize("options", SOLVERS)
+@pytest.mark.usefixtures("two_threads")
 def test_a_seed_repeats_and_leaves_global_state_alone(options):
     points, state = clustered(600, 8), torch.get_rng_state()
     first, again, other = (fit(points, 300, seed=seed, **options) for seed in (1, 1, 2))

@@ -52,6 +52,7 @@ def test_the_folder_config_needs_only_good_parts(parts):
 
 
 @pytest.mark.parametrize("config", ["offline.yaml", "folder.yaml"])
+@pytest.mark.usefixtures("two_threads")
 def test_a_config_gives_the_same_bank_each_time(config, parts):
     data = ("--data.category", "part") if config == "offline.yaml" else ("--data.normal_dir", "held")
     small = ("--model.coreset_sampling_ratio", 0.002, "--model.solver_options.rounds", 1, "--model.visualizer", "false")
