@@ -9,7 +9,7 @@ import torch
 from tt_patchcore import TTPatchcore
 from tt_patchcore.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.benchmark.features import Features
-from tt_patchcore.metrics import Curve
+from tt_patchcore.metrics.ranking import Curve
 
 CATEGORIES = ("bottle", "screw", "transistor")
 LEGEND = "image AUROC / pixel AUROC / pixel AUPRC / pixel P@R90"

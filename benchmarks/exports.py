@@ -21,7 +21,7 @@ from speed import embed, race, stock, wide_resnet, with_bank
 from torch import Tensor
 
 from tt_patchcore import read_image
-from tt_patchcore.images import find_images
+from tt_patchcore.images.reading import find_images
 
 Runner = Callable[[Tensor], dict[str, np.ndarray]]
 

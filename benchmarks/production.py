@@ -18,9 +18,9 @@ from tt_patchcore.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.benchmark.banks import greedy_coreset
 from tt_patchcore.benchmark.features import extract
 from tt_patchcore.checkpoints import write_checkpoint
-from tt_patchcore.images import find_images
-from tt_patchcore.inference import load_batches
-from ttpc._group import Group
+from tt_patchcore.images.reading import find_images
+from tt_patchcore.inspection.inference import load_batches
+from ttpc.support.group import Group
 
 
 def thresholds(root: Path, splits: int = 5) -> None:

@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from tt_patchcore import read_image
 from tt_patchcore.benchmark.features import extract
-from tt_patchcore.images import find_images
+from tt_patchcore.images.reading import find_images
 
 BANK_BYTES = 200_000
 

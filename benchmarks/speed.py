@@ -19,8 +19,8 @@ from torch import Tensor, nn
 
 from tt_patchcore import TTPatchcore, read_image
 from tt_patchcore.backbones import LITE0, LITE0_LAYERS
-from tt_patchcore.images import find_images
-from tt_patchcore.inference import load_batches
+from tt_patchcore.images.reading import find_images
+from tt_patchcore.inspection.inference import load_batches
 
 RATIOS = {"100x": 0.01, "1000x": 0.001}
 

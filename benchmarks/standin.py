@@ -18,8 +18,8 @@ from torchvision.transforms import v2
 
 from tt_patchcore import TTPatchcore, read_image
 from tt_patchcore.backbones import LITE0, LITE0_LAYERS
-from ttpc.progress import progress_bar
 from ttpc.storage import atomic_path
+from ttpc.support.progress import progress_bar
 
 DIM, QUERIES = 96, 10_000
 AUGMENT = v2.Compose(

@@ -5,14 +5,14 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from tt_patchcore import maintenance
 from tt_patchcore.benchmark.runner import benchmark
-from tt_patchcore.demo import demo
-from tt_patchcore.images import check_bit_depth, find_images
-from tt_patchcore.inference import load_model, pick_device
-from tt_patchcore.predict import predict_files
+from tt_patchcore.images.reading import check_bit_depth, find_images
+from tt_patchcore.inspection import maintenance
+from tt_patchcore.inspection.demo import demo
+from tt_patchcore.inspection.inference import load_model, pick_device
+from tt_patchcore.inspection.predict import predict_files
 from tt_patchcore.thresholds import NO_THRESHOLD, has_threshold
-from ttpc._commands import refuse_overwrite, run
+from ttpc.support.commands import refuse_overwrite, run
 
 
 def predict(

@@ -17,15 +17,15 @@ from lightning.pytorch import Callback
 from torch import Tensor, nn
 
 from tt_patchcore import checkpoints
-from tt_patchcore.bank import BankSettings
-from tt_patchcore.evaluator import default_evaluator
-from tt_patchcore.export import ExportMixin
-from tt_patchcore.image_guard import ImageGuard
-from tt_patchcore.images import check_bit_depth
-from tt_patchcore.resize import keep_antialiasing
+from tt_patchcore.bank.memory import BankSettings
+from tt_patchcore.engine.uneven_shards import UnevenShards
+from tt_patchcore.export.mixin import ExportMixin
+from tt_patchcore.export.resize import keep_antialiasing
+from tt_patchcore.images.guard import ImageGuard
+from tt_patchcore.images.reading import check_bit_depth
+from tt_patchcore.metrics.evaluator import default_evaluator
 from tt_patchcore.thresholds import FalseAlarmPostProcessor, check_rate, clear_thresholds
 from tt_patchcore.torch_model import TTPatchcoreModel
-from tt_patchcore.uneven_shards import UnevenShards
 from ttpc import TTCloud
 from ttpc.storage import StrPath, check_version
 

@@ -10,8 +10,8 @@ from anomalib.post_processing import PostProcessor
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from tt_patchcore._batches import current_loader, without_padding
-from ttpc._group import Group
+from tt_patchcore.engine.batches import current_loader, without_padding
+from ttpc.support.group import Group
 
 DEFAULT_FALSE_ALARM_RATE = 0.05
 NO_THRESHOLD = (

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from tt_patchcore.anomaly_map import SeparableMapGenerator
 from tt_patchcore.backbones import BackboneWeights, drop_unused_stages
-from tt_patchcore.bank import Bank, BankSettings
-from tt_patchcore.embedding_store import EmbeddingStore
-from tt_patchcore.graph_search import GraphSearch
+from tt_patchcore.bank.embedding_store import EmbeddingStore
+from tt_patchcore.bank.memory import Bank, BankSettings
+from tt_patchcore.export.graph_search import GraphSearch
 from ttpc import TTCloud
-from ttpc._checks import positive_int
+from ttpc.support.checks import positive_int
 
 
 class TTPatchcoreModel(PatchcoreModel):

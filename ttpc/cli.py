@@ -6,11 +6,11 @@ from typing import Any
 
 import ttpc
 from ttpc import toys
-from ttpc._commands import Commands, refuse_overwrite, run
-from ttpc._source import Source
 from ttpc.ann import commands, read_vectors
-from ttpc.progress import progress_bar
 from ttpc.quantize import parse_dtype
+from ttpc.support.commands import Commands, refuse_overwrite, run
+from ttpc.support.progress import progress_bar
+from ttpc.support.source import Source
 
 
 def fit(

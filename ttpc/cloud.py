@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ttpc import _train, quantize, storage
-from ttpc._checks import as_points, as_tensor, positive_int, working_dtype
-from ttpc.beam import BeamSearch
-from ttpc.search import ExactSearch
+from ttpc import contraction, quantize, storage
+from ttpc.search.beam import BeamSearch
+from ttpc.search.exact import ExactSearch
+from ttpc.support.checks import as_points, as_tensor, positive_int, working_dtype
 
 _FORMAT, _VERSION = "ttpc.cloud", 1
 
@@ -39,7 +39,7 @@ class TTCloud:
     @property
     def shape(self) -> tuple[int, ...]:
         """`(N1, ..., Nk)`."""
-        return _train.sizes(self._cores)
+        return contraction.sizes(self._cores)
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -90,14 +90,14 @@ class TTCloud:
         flat = indices.flatten().long()
         if (outside := (flat < -len(self)) | (flat >= len(self))).any():
             raise IndexError(f"Index {int(flat[outside][0])} is out of range for a cloud of {len(self)} points.")
-        return _train.select(self._working_cores(), flat % len(self)).reshape(*indices.shape, self.dim)
+        return contraction.select(self._working_cores(), flat % len(self)).reshape(*indices.shape, self.dim)
 
     def centroids(self, level: int) -> Tensor:
         """`[N1 * ... * N_level, dim]`: the mean of the points below each node. The last level is the points."""
         if positive_int(level, "level") > len(self._cores):
             raise ValueError(f"level must be from 1 to {len(self._cores)}, the number of cores, got {level}.")
         cores = self._working_cores()
-        return _train.contract([*cores[: level - 1], _train.marginals(cores)[level - 1][..., None]]).T
+        return contraction.contract([*cores[: level - 1], contraction.marginals(cores)[level - 1][..., None]]).T
 
     def nearest(self, queries: Any, k: int = 1, *, beam: int | None = None) -> tuple[Tensor, Tensor]:
         """Euclidean distances to the `k` nearest points, and their flat indices: both `[n, k]`, nearest first.
@@ -174,7 +174,7 @@ def _check_cores(cores: Sequence[Tensor]) -> None:
         raise ValueError(f"cores must have shapes [dim, N1, r1], [r1, N2, r2], ..., [r, Nk, 1], got {shapes}.")
     if len(kinds := {f"{core.dtype} on {core.device}" for core in cores}) > 1:
         raise ValueError(f"cores must share one dtype and device, got {sorted(kinds)}.")
-    if math.prod(_train.sizes(cores)) >= 1 << 63:
-        raise ValueError(f"A cloud holds fewer than 2**63 points; shape {_train.sizes(cores)} has more.")
+    if math.prod(contraction.sizes(cores)) >= 1 << 63:
+        raise ValueError(f"A cloud holds fewer than 2**63 points; shape {contraction.sizes(cores)} has more.")
     if not all(core.isfinite().all() for core in cores):
         raise ValueError("cores hold NaN or infinity.")

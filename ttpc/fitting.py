@@ -6,14 +6,14 @@ from typing import Any
 
 import torch
 
-from ttpc import _layout
-from ttpc._checks import positive_int
-from ttpc._group import Group
-from ttpc._source import Source
 from ttpc.cloud import TTCloud
-from ttpc.progress import progress_bar
 from ttpc.solvers.als import ALS
+from ttpc.solvers.layout import MAX_RANK, Layout, plan, uniform, verbatim
 from ttpc.solvers.paper import PRESETS, PaperSGD
+from ttpc.support.checks import positive_int
+from ttpc.support.group import Group
+from ttpc.support.progress import progress_bar
+from ttpc.support.source import Source
 
 
 def fit(
@@ -61,13 +61,13 @@ def fit(
 
     rank = None if rank is None else positive_int(rank, "rank")
     if init is not None:
-        layout = _layout.Layout(init.shape, init.ranks)
+        layout = Layout(init.shape, init.ranks)
     elif shape is not None:
         layout = _checked_layout(shape, rank)
     else:
         budget, num_cores = positive_int(budget, "budget"), positive_int(num_cores, "num_cores")
-        layout = _layout.plan(budget, count, source.dim, num_cores, rank)
-        if layout == _layout.verbatim(count, num_cores):
+        layout = plan(budget, count, source.dim, num_cores, rank)
+        if layout == verbatim(count, num_cores):
             rows = group.gather(source.take(torch.arange(source.count, device=source.device)))
             return TTCloud([rows.T[..., None].contiguous(), *(rows.new_ones(1, 1, 1) for _ in layout.ranks)])
 
@@ -101,9 +101,9 @@ def make_solver(name: str, options: Mapping[str, Any]) -> ALS | PaperSGD:
     return dataclasses.replace(defaults, **options)
 
 
-def _checked_layout(shape: Sequence[int], rank: int | None) -> _layout.Layout:
+def _checked_layout(shape: Sequence[int], rank: int | None) -> Layout:
     if not hasattr(shape, "__len__") or not len(shape):
         raise ValueError(f"shape must list one size for each core, such as (64, 128), got {shape!r}.")
     if rank is None and len(shape) > 1:
-        raise ValueError(f"shape={tuple(shape)} needs a rank too, such as rank={_layout.MAX_RANK}.")
-    return _layout.uniform([positive_int(size, "each size in shape") for size in shape], rank or 1)
+        raise ValueError(f"shape={tuple(shape)} needs a rank too, such as rank={MAX_RANK}.")
+    return uniform([positive_int(size, "each size in shape") for size in shape], rank or 1)

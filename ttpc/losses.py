@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ttpc import _train
-from ttpc._checks import as_points, as_tensor, check_range, positive_int
-from ttpc._ops import nearest_rows, spans
+from ttpc import contraction
 from ttpc.cloud import TTCloud
-from ttpc.search import Flats
+from ttpc.search.exact import Flats
+from ttpc.support.blocks import nearest_rows, spans
+from ttpc.support.checks import as_points, as_tensor, check_range, positive_int
 
 __all__ = ["inverse_nearest_neighbor", "mixed_nearest_neighbor", "nearest_neighbor", "sliced_wasserstein"]
 
@@ -36,7 +36,7 @@ def sliced_wasserstein(
     else:
         directions = torch.randn(positive_int(projections, "projections"), cloud.dim, generator=generator, device="cpu")
         directions = torch.nn.functional.normalize(directions.to(points), dim=1)
-    ours = _sorted(_train.contract([torch.tensordot(directions, cores[0], 1), *cores[1:]]))
+    ours = _sorted(contraction.contract([torch.tensordot(directions, cores[0], 1), *cores[1:]]))
     theirs = _sorted(directions @ points.T)
 
     m, n = len(cloud), len(points)
@@ -55,7 +55,7 @@ def nearest_neighbor(cloud: TTCloud, points: Any, *, beam: int | None = None) ->
         indices = Flats(cores, points.dtype).search(points.detach(), 1)[1]
     else:
         indices = cloud.nearest(points, beam=beam)[1]
-    return (_train.select(cores, indices[:, 0]) - points).square().sum(1).mean()
+    return (contraction.select(cores, indices[:, 0]) - points).square().sum(1).mean()
 
 
 def inverse_nearest_neighbor(cloud: TTCloud, points: Any, *, indices: Tensor | None = None) -> Tensor:

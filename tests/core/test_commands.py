@@ -6,8 +6,9 @@ import pytest
 from PIL import Image
 
 from tests.helpers import clustered, dense, distances
-from ttpc import TTCloud, tables
+from ttpc import TTCloud
 from ttpc.cli import main
+from ttpc.support import tables
 
 
 @pytest.fixture

@@ -1,12 +1,15 @@
 """Small made-up images, and models that train on them in a second."""
 
+import csv
+from pathlib import Path
+
 import numpy as np
 import torch
 from anomalib.data import MVTecAD
 from anomalib.engine import Engine
 
 from tt_patchcore import TTPatchcore, read_image
-from tt_patchcore.images import find_images
+from tt_patchcore.images.reading import find_images
 
 SIZE = 96
 LITE = {"backbone": "tf_efficientnet_lite0", "layers": ("blocks.2", "blocks.4")}
@@ -52,3 +55,8 @@ def fit_by_hand(module, batch):
     module.train().model(module.pre_processor(batch))
     module.fit()
     return module.eval()
+
+
+def table(path):
+    with Path(path).open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))

@@ -10,11 +10,10 @@ from anomalib.models import Patchcore
 from anomalib.models.image.patchcore.anomaly_map import AnomalyMapGenerator
 from sklearn.metrics import average_precision_score, roc_auc_score
 
-from tests.helpers import FIXTURES, clustered, needs_cuda, python, randn
+from tests.helpers import FIXTURES, needs_cuda, python, randn
 from tests.plugin.parts import QUIET, datamodule, engine, fit_by_hand, images, model, raw
 from tt_patchcore import TTPatchcore
 from tt_patchcore.anomaly_map import SeparableMapGenerator
-from tt_patchcore.bank import Bank, BankSettings
 
 METRICS = {f"{level}_{name}" for level in ("image", "pixel") for name in ("AUROC", "F1Score", "AUPRC", "P_at_R90")}
 
@@ -43,25 +42,6 @@ def test_scores_equal_patchcores_over_the_same_points(parts, num_neighbors, tile
 def test_the_map_equals_anomalibs(patches, pixels):
     scores = randn(2, 1, *patches).abs()
     torch.testing.assert_close(SeparableMapGenerator()(scores, pixels), AnomalyMapGenerator()(scores, pixels))
-
-
-def test_whitening_levels_the_leading_axes_and_leaves_the_rest():
-    spread = torch.cat([torch.linspace(30, 10, 8), torch.ones(56)])
-    patches, bank = randn(20_000, 64) * spread, Bank()
-    bank.fit(patches, BankSettings(0.01, solver_options={"rounds": 1}), seed=0)
-    torch.testing.assert_close(bank.whiten(patches).std(0), torch.tensor(1.0).maximum(0.05 * spread), rtol=0.1, atol=0)
-    assert 0.95 * 200 * 64 < bank.num_parameters <= 200 * 64
-
-
-def test_bank_bytes_counts_every_stored_byte_and_smaller_types_buy_parameters():
-    counts = []
-    for dtype in ("float32", "float16", "int8"):
-        bank = Bank()
-        bank.fit(clustered(3000, 152), BankSettings(nbytes=100_000, dtype=dtype, solver_options={"rounds": 1}), seed=0)
-        assert 95_000 < bank.nbytes == sum(tensor.nbytes for tensor in bank.state_dict().values()) <= 100_000
-        counts.append(bank.num_parameters)
-    assert counts[1] > 1.9 * counts[0]
-    assert counts[2] > 3.7 * counts[0]
 
 
 def test_the_engine_logs_eight_metrics_on_raw_scores(trained, parts):

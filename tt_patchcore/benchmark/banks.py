@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from tt_patchcore.bank import Bank, BankSettings
-from tt_patchcore.whitening import fit_whitening, whiten
-from ttpc._group import Group
-from ttpc._ops import nearest_rows, spans
+from tt_patchcore.bank.memory import Bank, BankSettings
+from tt_patchcore.bank.whitening import fit_whitening, whiten
 from ttpc.solvers.kmeans import kmeans
+from ttpc.support.blocks import nearest_rows, spans
+from ttpc.support.group import Group
 
 
 class Fitted(NamedTuple):

@@ -10,8 +10,8 @@ from PIL import ImageOps
 from torch import Tensor
 from torchvision import tv_tensors
 
-from tt_patchcore.images import UnreadableImageError, find_images, open_image
-from tt_patchcore.inference import evaluating, load_batches
+from tt_patchcore.images.reading import UnreadableImageError, find_images, open_image
+from tt_patchcore.inspection.inference import evaluating, load_batches
 from tt_patchcore.lightning_model import TTPatchcore
 
 

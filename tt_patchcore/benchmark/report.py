@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ttpc import tables
 from ttpc.storage import atomic_path, write_text
+from ttpc.support import tables
 
 Row = dict[str, Any]
 METRICS = ("pixel_P_at_R90", "pixel_AUROC", "pixel_AUPRC", "image_P_at_R90", "image_AUROC", "image_AUPRC")

@@ -14,13 +14,13 @@ from tt_patchcore.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.benchmark import report
 from tt_patchcore.benchmark.banks import BANKS, fit_bank
 from tt_patchcore.benchmark.features import Features, extract, find_categories
-from tt_patchcore.images import find_images
-from tt_patchcore.inference import pick_device
+from tt_patchcore.images.reading import find_images
+from tt_patchcore.inspection.inference import pick_device
 from tt_patchcore.lightning_model import TTPatchcore
-from tt_patchcore.metrics import Curve
-from ttpc._checks import check_range, positive_int
+from tt_patchcore.metrics.ranking import Curve
 from ttpc.fitting import make_solver
 from ttpc.storage import check_version, write_text
+from ttpc.support.checks import check_range, positive_int
 
 _VERSION = 1
 

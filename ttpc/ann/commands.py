@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ttpc._checks import positive_int
-from ttpc._commands import refuse_overwrite
-from ttpc._ops import spans
-from ttpc.ann import _metric, evaluation, report, sharding, truth
-from ttpc.ann.files import Vectors, read_vectors
+from ttpc.ann import metrics, sharding
+from ttpc.ann.evaluation import buckets, report, truth
+from ttpc.ann.files.vectors import Vectors, read_vectors
 from ttpc.ann.index import TTIndex
-from ttpc.progress import progress_bar
 from ttpc.storage import atomic_path
+from ttpc.support.blocks import spans
+from ttpc.support.checks import positive_int
+from ttpc.support.commands import refuse_overwrite
+from ttpc.support.progress import progress_bar
 
 
 def build(
@@ -60,7 +61,7 @@ def build(
         index.add(vectors, spill_dir=Path(output).parent)
         index.save(output)
     if index is not None:
-        empty, expected = evaluation.bucket_statistics(index.bucket_sizes())
+        empty, expected = buckets.bucket_statistics(index.bucket_sizes())
         print(
             f"{output}: {len(index):,} vectors in buckets of shape {index.cloud.shape}; "
             f"{empty:.1%} are empty, and the expected size is {expected:.1f}."
@@ -88,7 +89,7 @@ def search(
     """
     refuse_overwrite(output, index, queries)
     opened = TTIndex.load(index)
-    points = _metric.load(read_vectors(queries, "test"), opened.metric, "queries", opened.cloud.dim)
+    points = metrics.load(read_vectors(queries, "test"), opened.metric, "queries", opened.cloud.dim)
     shape = (len(points), positive_int(k, "k"))
     distances, ids = np.empty(shape, np.float32), np.empty(shape, np.int64)
     with progress_bar("Searching", len(points)) as advance:
@@ -143,9 +144,9 @@ def evaluate(
             raise ValueError(f"{base} holds no queries of its own. Give --queries.")
         queries = base
         ground_truth = ground_truth or (base if rows is None else None)
-    points = _metric.load(read_vectors(queries, "test"), metric, "queries", vectors.shape[1])
+    points = metrics.load(read_vectors(queries, "test"), metric, "queries", vectors.shape[1])
     positive_int(len(points), "The number of queries")
-    settings = evaluation.Settings(
+    settings = buckets.Settings(
         metric, shape, ranks, solver, solver_options or {}, baselines, baseline_size, peers, seed, device
     )
     if ground_truth is None:
@@ -153,7 +154,7 @@ def evaluate(
     else:
         nearest = truth.checked(read_vectors(ground_truth, "neighbors"), vectors, points, metric)
     Path(output).mkdir(parents=True, exist_ok=True)
-    print(report.write(evaluation.evaluate(vectors, points, nearest, settings, Path(output)), Path(output)))
+    print(report.write(buckets.evaluate(vectors, points, nearest, settings, Path(output)), Path(output)))
 
 
 def _open_base(path: str, rows: int | None, metric: str | None) -> tuple[Vectors, str]:
@@ -164,4 +165,4 @@ def _open_base(path: str, rows: int | None, metric: str | None) -> tuple[Vectors
         vectors = vectors.rows(0, rows)
     if not len(vectors):
         raise ValueError(f"{path} holds no vectors. Check the path.")
-    return vectors, _metric.check_metric(metric or vectors.metric or "euclidean")
+    return vectors, metrics.check_metric(metric or vectors.metric or "euclidean")

@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ttpc._checks import as_tensor, positive_int
-from ttpc._ops import spans
-from ttpc._source import Source
-from ttpc.ann import _index_file, _metric, training
+from ttpc.ann import index_file, metrics, training
 from ttpc.ann.lists import Lists
-from ttpc.beam import BeamSearch
 from ttpc.cloud import TTCloud
-from ttpc.progress import progress_bar
+from ttpc.search.beam import BeamSearch
 from ttpc.storage import StrPath
+from ttpc.support.blocks import spans
+from ttpc.support.checks import as_tensor, positive_int
+from ttpc.support.progress import progress_bar
+from ttpc.support.source import Source
 
 _BEAM = 8  # for adding, and the least for searching: so a stored vector finds its own bucket first
 
@@ -28,7 +28,7 @@ class TTIndex:
 
     def __init__(self, cloud: TTCloud, metric: str = "euclidean") -> None:
         training.check_buckets(cloud.shape)
-        self.cloud, self.metric = cloud.to("cpu"), _metric.check_metric(metric)
+        self.cloud, self.metric = cloud.to("cpu"), metrics.check_metric(metric)
         self._lists = Lists(len(cloud), cloud.dim)
         self._assign = BeamSearch(self.cloud.cores, torch.float32)
         self._probe: BeamSearch | None = None  # passes over empty buckets, so it changes with each addition
@@ -62,7 +62,7 @@ class TTIndex:
             progress: Show progress bars.
             options: Options of the solver. For `"paper"` they go to the first stage, and `als={...}` to the second.
         """
-        metric = _metric.check_metric(metric)
+        metric = metrics.check_metric(metric)
         return cls(
             training.train(vectors, shape, rank, metric, solver, seed, sample, device, progress, options), metric
         )
@@ -88,7 +88,7 @@ class TTIndex:
         self._lists.spill(spill_dir)
         added = Lists(len(self.cloud), self.cloud.dim)
         with progress_bar("Adding vectors", source.count, progress and source.count > 100_000) as advance:
-            for span, block in _metric.blocks(source, self.metric, "vectors"):
+            for span, block in metrics.blocks(source, self.metric, "vectors"):
                 own = np.arange(first + span.start, first + span.stop) if ids is None else ids[span]
                 added.append(block.numpy(), own, self._buckets_of(block).numpy(), spill_dir)
                 advance(len(block))
@@ -109,7 +109,7 @@ class TTIndex:
         """
         k, nprobe = positive_int(k, "k"), positive_int(nprobe, "nprobe")
         beam = None if beam is None else positive_int(beam, "beam")
-        points = _metric.load(queries, self.metric, "queries", self.cloud.dim)
+        points = metrics.load(queries, self.metric, "queries", self.cloud.dim)
         distances, ids = np.empty((len(points), k), np.float32), np.empty((len(points), k), np.int64)
         for span in spans(len(points), min(nprobe, len(self.cloud))):
             buckets = self._buckets_near(points[span], nprobe, beam)
@@ -135,12 +135,12 @@ class TTIndex:
 
     def save(self, path: StrPath) -> None:
         """Write one file. An earlier file stays whole until the new one is."""
-        _index_file.write(path, self.cloud, self.metric, self._lists)
+        index_file.write(path, self.cloud, self.metric, self._lists)
 
     @classmethod
     def load(cls, path: StrPath) -> "TTIndex":
         """Open a saved index. Its vectors stay on disk, memory-mapped; adding more does not change the file."""
-        cloud, metric, lists = _index_file.read(path)
+        cloud, metric, lists = index_file.read(path)
         index = cls(cloud, metric)
         index._lists = lists
         return index

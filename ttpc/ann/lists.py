@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ttpc.ann._extra import require
+from ttpc.ann.extra import require
 from ttpc.storage import StrPath
 
 _MEMORY_LIMIT = 1 << 30  # bytes of vectors in the one segment that is not on disk

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from ttpc.ann.files import Vectors
+from ttpc.ann.files.vectors import Vectors
 from ttpc.ann.index import TTIndex
 
 _PATIENCE = timedelta(

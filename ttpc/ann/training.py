@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 import ttpc
-from ttpc._checks import positive_int
-from ttpc._source import Source
-from ttpc.ann import _metric
+from ttpc.ann import metrics
 from ttpc.fitting import make_solver
+from ttpc.support.checks import positive_int
+from ttpc.support.source import Source
 
 MAX_BUCKETS = 1 << 26
 
@@ -71,7 +71,7 @@ def train(
         first = {"tail_power": 0, "alpha": 0.75, "rounds": 8, "sweeps": 3, "sample": per_round, **options}
     make_solver(solver, first)
 
-    points = _metric.load(vectors, metric, "vectors", most=most, seed=seed)
+    points = metrics.load(vectors, metric, "vectors", most=most, seed=seed)
     common: dict[str, Any] = {"seed": seed, "device": device, "progress": progress}
     cloud = ttpc.fit(points, shape=shape, rank=rank, solver=solver, **common, **first)
     return ttpc.fit(points, init=cloud, **common, **second) if solver == "paper" else cloud

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ttpc import _train
-from ttpc._checks import check_range, positive_int
-from ttpc._group import Group
-from ttpc._layout import Layout
-from ttpc._ops import groups, nearest_rows
-from ttpc._source import Source
+from ttpc import contraction
 from ttpc.solvers.assign import Assigner
+from ttpc.solvers.layout import Layout
 from ttpc.solvers.least_squares import sweep
 from ttpc.solvers.start import structured_start
+from ttpc.support.blocks import groups, nearest_rows
+from ttpc.support.checks import check_range, positive_int
+from ttpc.support.group import Group
+from ttpc.support.source import Source
 
 _RESTARTS = 3  # the first rounds start afresh, since sweeps alone cannot move a flat to where the weight has gone
 _UNIFORM_WEIGHT = 0.05  # what every point starts with, where each round adds 1 on average
@@ -81,7 +81,7 @@ class ALS:
             cores = self._sweeps(cores, points, chosen_weights, sweeps, group, advance)
             advance(self.sweeps - sweeps)
             del points
-        return _train.balance(cores)
+        return contraction.balance(cores)
 
     def _sweeps(
         self,
@@ -130,7 +130,7 @@ def error_weights(cores: Sequence[Tensor], source: Source, power: float, group: 
 
 def _probed_cells(cores: Sequence[Tensor], limit: float, group: Group) -> Tensor:
     """The cells over which the inverse loss is averaged: all, or as many as the sample has points."""
-    count, limit = math.prod(_train.sizes(cores)), max(limit, 1 << 16)
+    count, limit = math.prod(contraction.sizes(cores)), max(limit, 1 << 16)
     return torch.arange(count, device=group.device) if count <= limit else group.integers(count, int(limit))
 
 
@@ -141,11 +141,11 @@ def _nearest_points(cores: Sequence[Tensor], probed: Tensor, points: Tensor, cel
     """
     cores = [core.to(points.dtype) for core in cores]
     parts = 1 if len(probed) * len(points) <= _EXACT_PAIRS else cores[0].shape[1]
-    width = math.prod(_train.sizes(cores)) // parts
+    width = math.prod(contraction.sizes(cores)) // parts
     squares, nearest = points.new_empty(len(probed)), torch.empty_like(probed)
     for own, rows in zip(groups(probed // width, parts), groups(cells // width, parts), strict=True):
         if not len(rows):
             rows = torch.arange(0, len(points), parts, device=points.device)
-        found, position = nearest_rows(_train.select(cores, probed[own]), points[rows])
+        found, position = nearest_rows(contraction.select(cores, probed[own]), points[rows])
         squares[own], nearest[own] = found[:, 0], rows[position[:, 0]]
     return squares, nearest

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ttpc import _train
-from ttpc._ops import BLOCK, groups, smallest, spans
-from ttpc.beam import BeamSearch
-from ttpc.search import Flats
+from ttpc import contraction
+from ttpc.search.beam import BeamSearch
+from ttpc.search.exact import Flats
+from ttpc.support.blocks import BLOCK, groups, smallest, spans
 
 _CANDIDATES = 4  # flats tried for a point
 _BEAM = 8
@@ -21,7 +21,7 @@ class Assigner:
 
     def __init__(self, cores: Sequence[Tensor], dtype: torch.dtype) -> None:
         self._cores = cores
-        deep = len(cores) > 2 and math.prod(_train.sizes(cores[1:])) > _MAX_SCANNED_CODES
+        deep = len(cores) > 2 and math.prod(contraction.sizes(cores[1:])) > _MAX_SCANNED_CODES
         self._search = BeamSearch(cores, dtype) if deep else Flats(cores, dtype)
 
     def __call__(self, points: Tensor, previous: Tensor | None = None) -> tuple[Tensor, Tensor]:

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ttpc._group import Group
-from ttpc._layout import Layout
-from ttpc._source import Source
 from ttpc.cloud import TTCloud
 from ttpc.fitting import fit
-from ttpc.progress import progress_bar
 from ttpc.solvers.als import ALS, error_weights
 from ttpc.solvers.assign import Assigner
+from ttpc.solvers.layout import Layout
+from ttpc.support.group import Group
+from ttpc.support.progress import progress_bar
+from ttpc.support.source import Source
 
 _ROUNDS, _SWEEPS = 5, 4
 _RESTARTS = 3

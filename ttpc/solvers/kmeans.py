@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ttpc._group import Group
-from ttpc._ops import nearest_rows, sparse, sum_by
+from ttpc.support.blocks import nearest_rows, sparse, sum_by
+from ttpc.support.group import Group
 
 
 def kmeans(points: Tensor, weights: Tensor, count: int, group: Group, iterations: int = 8, sample: int = 0) -> Tensor:

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ttpc import _train
-from ttpc._group import Group
-from ttpc._ops import groups, spans, sparse, sum_by, unravel
+from ttpc import contraction
+from ttpc.support.blocks import groups, spans, sparse, sum_by, unravel
+from ttpc.support.group import Group
 
 _DAMPING = 0.01  # weight of staying put, as a share of a slice's mean weight
 _CG_STEPS = 6
@@ -20,13 +20,13 @@ _CG_STEPS = 6
 
 def sweep(cores: Sequence[Tensor], points: Tensor, weights: Tensor, cells: Tensor, group: Group) -> list[Tensor]:
     """Cores that lower `sum(weights * |points - cloud[cells]|^2)`."""
-    cores = _train.balance(cores)
-    shape = _train.sizes(cores)
+    cores = contraction.balance(cores)
+    shape = contraction.sizes(cores)
     weights = weights.double() / group.total(weights.sum())
     num_codes = math.prod(shape[1:])
     flats = cells // num_codes
     members = groups(flats, shape[0])
-    codes = _train.select(cores[1:], cells % num_codes) if len(cores) > 1 else weights.new_ones(len(cells), 1)
+    codes = contraction.select(cores[1:], cells % num_codes) if len(cores) > 1 else weights.new_ones(len(cells), 1)
 
     slices = cores[0].transpose(0, 1)
     grams, pulls = [], []
@@ -56,13 +56,13 @@ def sweep(cores: Sequence[Tensor], points: Tensor, weights: Tensor, cells: Tenso
 def _solve_later_cores(
     cores: list[Tensor], errors: Tensor, weights: Tensor, cells: Tensor, group: Group
 ) -> list[Tensor]:
-    shape = _train.sizes(cores)
+    shape = contraction.sizes(cores)
     digits = unravel(cells, shape)
     slices = cores[0].transpose(0, 1)
     grams = slices.mT @ slices  # L^T L of each occupied parent, where L is the product of the cores so far
     mean_gram = grams.mean(0)
     parents = digits[0]
-    pulls = _train.apply_slices(cores[0].permute(2, 1, 0), parents, errors)  # L^T error of each point
+    pulls = contraction.apply_slices(cores[0].permute(2, 1, 0), parents, errors)  # L^T error of each point
 
     for level in range(1, len(cores)):
         core, digit, size = cores[level], digits[level], shape[level]
@@ -75,7 +75,7 @@ def _solve_later_cores(
             cores[level] = core + change.T[..., None]
             break
 
-        suffixes = _train.select(cores[level + 1 :], cells % math.prod(shape[level + 1 :]))
+        suffixes = contraction.select(cores[level + 1 :], cells % math.prod(shape[level + 1 :]))
         nodes, node = (parents * size + digit).unique(return_inverse=True)
         node_grams, node_digits = grams[nodes // size], nodes % size
         weighted = suffixes * weights[:, None]
@@ -84,8 +84,8 @@ def _solve_later_cores(
         change = _solve_middle(node_grams, moments, node_digits, target, metric, group)
         cores[level] = core + change.transpose(0, 1)
 
-        pulls = pulls - _train.apply_slices((node_grams @ change[node_digits]).transpose(0, 1), node, suffixes)
-        pulls = _train.apply_slices(cores[level].permute(2, 1, 0), digit, pulls)
+        pulls = pulls - contraction.apply_slices((node_grams @ change[node_digits]).transpose(0, 1), node, suffixes)
+        pulls = contraction.apply_slices(cores[level].permute(2, 1, 0), digit, pulls)
         slices = cores[level].transpose(0, 1)
         grams, parents = slices[node_digits].mT @ node_grams @ slices[node_digits], node
         mean_gram = (slices.mT @ mean_gram @ slices).mean(0)

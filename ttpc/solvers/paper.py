@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ttpc import _train, losses
-from ttpc._checks import check_range, positive_int
-from ttpc._group import Group
-from ttpc._layout import Layout
-from ttpc._source import Source
+from ttpc import contraction, losses
 from ttpc.cloud import TTCloud
+from ttpc.solvers.layout import Layout
 from ttpc.solvers.riemannian import TangentSpace
+from ttpc.support.checks import check_range, positive_int
+from ttpc.support.group import Group
+from ttpc.support.source import Source
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class PaperSGD:
         # Orthogonalising drops a rank that the shape cannot fill; zeros bring it back.
         return [
             torch.nn.functional.pad(core, (0, right - core.shape[2], 0, 0, 0, left - len(core)))
-            for core, (left, _, right) in zip(_train.balance(cores), layout.core_shapes(source.dim), strict=True)
+            for core, (left, _, right) in zip(contraction.balance(cores), layout.core_shapes(source.dim), strict=True)
         ]
 
     def _loss(self, cores: list[Tensor], points: Tensor, unit: float, group: Group) -> Tensor:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ttpc._group import Group
-from ttpc._ops import groups, nearest_rows
 from ttpc.solvers.kmeans import kmeans
+from ttpc.support.blocks import groups, nearest_rows
+from ttpc.support.group import Group
 
 
 def structured_start(

@@ -1,0 +1,5 @@
+"""The memory bank, its whitening, and the embeddings that it is fitted to."""
+
+from tt_patchcore.bank.memory import Bank, BankSettings
+
+__all__ = ["Bank", "BankSettings"]  # Torch exports name them here

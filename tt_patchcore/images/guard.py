@@ -1,0 +1,106 @@
+"""Makes anomalib's stock datasets safe for camera files. They have no hook for reading, so a callback steps in."""
+
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from anomalib.data import Batch, PredictDataset
+from anomalib.data.datasets.base import AnomalibDataset
+from anomalib.data.utils import read_mask
+from anomalib.data.utils.synthetic import SyntheticAnomalyDataset
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch.utils.data import ConcatDataset, DataLoader, Subset
+from torchvision.transforms.v2.functional import resize
+from torchvision.tv_tensors import Image, Mask
+
+from tt_patchcore.engine.batches import current_loader
+from tt_patchcore.images.reading import UnreadableImageError, needs_care, read_image
+
+
+class ImageGuard(Callback):
+    """Reads again each file that anomalib misread, and names the file when reading fails."""
+
+    def _check_synthetic(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for dataset in _all_datasets(trainer):
+            if isinstance(dataset, SyntheticAnomalyDataset):
+                for path in filter(needs_care, dataset.source_samples.image_path):
+                    raise UnreadableImageError(
+                        f"anomalib painted its synthetic defects on a misread copy of {path}, which has 16 bits or an "
+                        "EXIF rotation. Use val_split_mode='from_train' and real test images, or convert the files."
+                    )
+
+    on_train_start = on_validation_start = on_test_start = on_predict_start = _check_synthetic
+
+    def _repair(self, trainer: Trainer, pl_module: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
+        datasets = list(_stock_datasets(current_loader(trainer, dataloader_idx)))
+        if not datasets:  # the user's own dataset reads files in its own way
+            return
+        for row, path in enumerate(batch.image_path or ()):
+            if not (Path(path).is_file() and needs_care(path)):
+                continue
+            dataset, mask_path = _origin(datasets, path)
+            image, mask = Image(read_image(path, pl_module.bit_depth)), None
+            if batch.gt_mask is not None and batch.gt_mask[row].any():
+                mask = read_mask(mask_path, as_tensor=True)
+            if transform := dataset.transform if isinstance(dataset, PredictDataset) else dataset.augmentations:
+                image, mask = (transform(image), None) if mask is None else transform(image, mask)
+            if len(batch.image) == 1 and batch.gt_mask is None:  # a quarter turn may have changed the shape
+                batch.image = image[None].to(batch.image)
+                continue
+            size = list(batch.image.shape[-2:])
+            batch.image[row] = resize(image, size).to(batch.image)
+            if mask is not None:
+                batch.gt_mask[row] = resize(Mask(mask, dtype=torch.uint8), size).to(batch.gt_mask)
+
+    on_train_batch_start = on_validation_batch_start = on_test_batch_start = on_predict_batch_start = _repair
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        """Pillow's errors for a damaged file mostly do not say which."""
+        if not isinstance(exception, OSError | SyntaxError | ValueError) or not _raised_by_pillow(exception):
+            return
+        for dataset in _all_datasets(trainer):
+            if isinstance(dataset, PredictDataset):
+                paths = dataset.image_filenames
+            else:
+                paths = [*dataset.samples.image_path, *dataset.samples.mask_path]
+            for path in paths:
+                try:
+                    if isinstance(path, str | Path) and path:
+                        read_image(path)
+                except UnreadableImageError as error:
+                    exception.args = (str(error),)
+                    return
+
+
+def _origin(datasets: list[Any], path: str) -> tuple[Any, str]:
+    """The dataset that holds an image, and its mask's file. A batch drops those when its first image has none."""
+    for dataset in datasets:
+        if isinstance(dataset, AnomalibDataset):
+            for mask_path in dataset.samples.mask_path[dataset.samples.image_path == path]:
+                return dataset, mask_path
+    return datasets[0], ""
+
+
+def _all_datasets(trainer: Trainer) -> Iterator[Any]:
+    loaders = (trainer.train_dataloader, trainer.val_dataloaders, trainer.test_dataloaders, trainer.predict_dataloaders)
+    return _stock_datasets(loaders)
+
+
+def _raised_by_pillow(exception: BaseException) -> bool:
+    # An error from a loader's worker arrives with its traceback as text.
+    return "PIL" in "".join(traceback.format_exception(exception))
+
+
+def _stock_datasets(holder: Any) -> Iterator[Any]:
+    """The datasets in loaders, lists or wrappers that read their files with anomalib's `read_image`."""
+    if isinstance(holder, dict | list | tuple):
+        for item in holder.values() if isinstance(holder, dict) else holder:
+            yield from _stock_datasets(item)
+    elif isinstance(holder, ConcatDataset):
+        yield from _stock_datasets(holder.datasets)
+    elif isinstance(holder, DataLoader | Subset):
+        yield from _stock_datasets(holder.dataset)
+    elif getattr(type(holder), "__getitem__", None) in (AnomalibDataset.__getitem__, PredictDataset.__getitem__):
+        yield holder
