@@ -1,21 +1,12 @@
-"""`ttpc ann build`, `search` and `eval`."""
+"""`ttpc ann build`, `search` and `eval`. Each imports what it needs, so that `--help` answers at once."""
 
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from ttpc.ann import metrics, sharding
-from ttpc.ann.evaluation import buckets, report, truth
-from ttpc.ann.files.vectors import Vectors, read_vectors
-from ttpc.ann.index import TTIndex
-from ttpc.storage import atomic_path
-from ttpc.support.blocks import spans
-from ttpc.support.checks import positive_int
-from ttpc.support.commands import refuse_overwrite
-from ttpc.support.progress import progress_bar
+if TYPE_CHECKING:
+    from ttpc.ann.files.vectors import Vectors
 
 
 def build(
@@ -45,6 +36,11 @@ def build(
         seed: Seed of the sample and the solver.
         device: Where to train.
     """
+    from ttpc.ann import sharding
+    from ttpc.ann.evaluation import buckets
+    from ttpc.ann.index import TTIndex
+    from ttpc.support.commands import refuse_overwrite
+
     refuse_overwrite(output, base)
     vectors, metric = _open_base(base, rows, metric)
 
@@ -87,6 +83,17 @@ def search(
         nprobe: Buckets to scan for each query.
         beam: Nodes kept on each level above the buckets. By default it grows with nprobe.
     """
+    import numpy as np
+
+    from ttpc.ann import metrics
+    from ttpc.ann.files.vectors import read_vectors
+    from ttpc.ann.index import TTIndex
+    from ttpc.storage import atomic_path
+    from ttpc.support.blocks import spans
+    from ttpc.support.checks import positive_int
+    from ttpc.support.commands import refuse_overwrite
+    from ttpc.support.progress import progress_bar
+
     refuse_overwrite(output, index, queries)
     opened = TTIndex.load(index)
     points = metrics.load(read_vectors(queries, "test"), opened.metric, "queries", opened.cloud.dim)
@@ -138,6 +145,11 @@ def evaluate(
         seed: Seed of the samples and the solvers.
         device: Where to train the clouds.
     """
+    from ttpc.ann import metrics
+    from ttpc.ann.evaluation import buckets, report, truth
+    from ttpc.ann.files.vectors import read_vectors
+    from ttpc.support.checks import positive_int
+
     vectors, metric = _open_base(base, rows, metric)
     if queries is None:
         if not vectors.has_datasets:
@@ -157,7 +169,11 @@ def evaluate(
     print(report.write(buckets.evaluate(vectors, points, nearest, settings, Path(output)), Path(output)))
 
 
-def _open_base(path: str, rows: int | None, metric: str | None) -> tuple[Vectors, str]:
+def _open_base(path: str, rows: int | None, metric: str | None) -> tuple["Vectors", str]:
+    from ttpc.ann import metrics
+    from ttpc.ann.files.vectors import read_vectors
+    from ttpc.support.checks import positive_int
+
     vectors = read_vectors(path)
     if rows is not None:
         if positive_int(rows, "rows") > len(vectors):
