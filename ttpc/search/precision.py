@@ -1,0 +1,54 @@
+"""Full float32 in matrix products whatever the caller has set, and a home for float64 where a device lacks it."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+_BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+_lock = threading.Lock()
+_users = 0  # torch's setting is the whole process's, so the last thread to leave puts it back
+_undo: list[Callable[[], None]] = []
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast, and TF32 and bfloat16 in float32 products. Afterwards each setting is as it was."""
+    global _users
+    with _lock:
+        _users += 1
+        if any(backend.fp32_precision not in ("ieee", "none") for backend in _BACKENDS):
+            _undo[:] = [_switch_to_ieee()]
+    try:
+        with torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _undo and not _users:
+                _undo.pop()()
+
+
+def _switch_to_ieee() -> Callable[[], None]:
+    """Returns the way back. torch has an older and a newer switch, and raises an error where they disagree."""
+    own = []
+    for backend in _BACKENDS:
+        setting, backend.fp32_precision = backend.fp32_precision, "none"
+        own.append("none" if backend.fp32_precision == setting else setting)  # what was inherited stays so
+        backend.fp32_precision = "ieee"
+    older = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+
+    def undo() -> None:
+        torch.set_float32_matmul_precision(older)
+        for backend, setting in zip(_BACKENDS, own, strict=True):
+            backend.fp32_precision = setting
+
+    return undo
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Where to compute in float64: the host, unless `device` is sure to have it. Apple's GPUs and Intel Arc do not."""
+    return device if device.type in ("cpu", "cuda", "meta") else torch.device("cpu")
