@@ -1,18 +1,24 @@
-"""The `tt-patchcore` command. Training, testing and exporting are anomalib's own commands."""
+"""The `tt-patchcore` command. Each function imports what it needs, so that help does not wait for anomalib."""
 
 import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from tt_patchcore.benchmark.runner import benchmark
-from tt_patchcore.images.reading import check_bit_depth, find_images
-from tt_patchcore.inspection import maintenance
-from tt_patchcore.inspection.demo import demo
-from tt_patchcore.inspection.inference import load_model, pick_device
-from tt_patchcore.inspection.predict import predict_files
-from tt_patchcore.thresholds import NO_THRESHOLD, has_threshold
+from tt_patchcore.benchmark.command import benchmark
 from ttpc.support.commands import refuse_overwrite, run
+
+
+def demo(*, output: str = "results/demo", seed: int = 0) -> None:
+    """Train on crops of three texture photographs, then find painted defects on unseen crops.
+
+    Args:
+        output: Where the test images, heat maps and checkpoint go.
+        seed: Seed of the crops, the defects and the solver.
+    """
+    from tt_patchcore.inspection.demo import demo
+
+    demo(output=output, seed=seed)
 
 
 def predict(
@@ -34,6 +40,11 @@ def predict(
         bit_depth: How many bits of a 16-bit file the camera fills. By default, as in training.
         device: Where to compute; auto takes a GPU if there is one.
     """
+    from tt_patchcore.images.reading import check_bit_depth, find_images
+    from tt_patchcore.inspection.inference import load_model
+    from tt_patchcore.inspection.predict import predict_files
+    from tt_patchcore.thresholds import NO_THRESHOLD, has_threshold
+
     maps = (Path(output) / "heat_maps").resolve()
     files = [file for file in find_images(images) if not file.resolve().is_relative_to(maps)]
     if not files:
@@ -72,10 +83,13 @@ def compress(
         false_alarm_rate: The share of good images above the threshold; by default 0.05.
         coreset_sampling_ratio: The new size, as a share of all patches; by default 0.01, or a tenth of the old.
         bank_bytes: Or the new size in bytes.
-        bank_dtype: float32, float16 or int8.
+        bank_dtype: float32, float16, int8 or int4.
         seed: Seed of the solver.
         device: Where to compute; auto takes a GPU if there is one.
     """
+    from tt_patchcore.inspection import maintenance
+    from tt_patchcore.inspection.inference import pick_device
+
     refuse_overwrite(output, checkpoint)
     given = {
         "false_alarm_rate": false_alarm_rate,
@@ -111,6 +125,9 @@ def update(
         spill_dir: Where the new embeddings wait; by default the system's temporary folder.
         device: Where to compute; auto takes a GPU if there is one.
     """
+    from tt_patchcore.inspection import maintenance
+    from tt_patchcore.inspection.inference import load_model
+
     refuse_overwrite(output, checkpoint)
     model = load_model(checkpoint, device)
     maintenance.update(model, images, calibration=calibration, false_alarm_rate=false_alarm_rate, spill_dir=spill_dir)
@@ -130,6 +147,9 @@ def calibrate(
         false_alarm_rate: The share of good images above the threshold; by default the model's, or 0.05.
         device: Where to compute; auto takes a GPU if there is one.
     """
+    from tt_patchcore.inspection import maintenance
+    from tt_patchcore.inspection.inference import load_model
+
     refuse_overwrite(output, checkpoint)
     model = load_model(checkpoint, device)
     maintenance.calibrate(model, images, false_alarm_rate)

@@ -1,16 +1,12 @@
-"""The `ttpc` command."""
+"""The `ttpc` command. Each function imports what it needs, so that help does not wait for torch."""
 
 import time
 from collections.abc import Sequence
 from typing import Any
 
 import ttpc
-from ttpc import toys
-from ttpc.ann import commands, read_vectors
-from ttpc.quantize import parse_dtype
+from ttpc.ann import commands
 from ttpc.support.commands import Commands, refuse_overwrite, run
-from ttpc.support.progress import progress_bar
-from ttpc.support.source import Source
 
 
 def fit(
@@ -36,12 +32,17 @@ def fit(
         shape: One size for each core; needs a rank.
         rank: The rank between cores.
         num_cores: How many cores share a budget.
-        dtype: How the cores are stored: float32, float16 or int8.
+        dtype: How the cores are stored: float32, float16, int8 or int4.
         solver: als or paper.
         solver_options: Options of the solver, as in --solver_options.steps=512.
         seed: Seed of the solver.
         device: Where to compute.
     """
+    from ttpc.ann import read_vectors
+    from ttpc.quantize import parse_dtype
+    from ttpc.support.progress import progress_bar
+    from ttpc.support.source import Source
+
     refuse_overwrite(output, vectors)
     stored = parse_dtype(dtype)
     points = read_vectors(vectors)
@@ -91,6 +92,8 @@ def toy(
         solver_options: Options of the solver, as in --solver_options.steps=512.
         seed: Seed of the data and the solver.
     """
+    from ttpc import toys
+
     data, clouds = toys.toy_points(seed=seed), {}
     for name, points in data.items():
         start = time.perf_counter()

@@ -11,8 +11,8 @@ import torch
 
 from tt_patchcore.anomaly_map import SeparableMapGenerator
 from tt_patchcore.backbones import LITE0, LITE0_LAYERS
-from tt_patchcore.benchmark import report
 from tt_patchcore.benchmark.banks import BANKS, fit_bank
+from tt_patchcore.benchmark.command import benchmark as benchmark  # programs import it from here
 from tt_patchcore.benchmark.features import Features, extract, find_categories
 from tt_patchcore.images.reading import find_images
 from tt_patchcore.inspection.inference import pick_device
@@ -32,45 +32,15 @@ class Run(NamedTuple):
     seed: int
 
 
-def benchmark(
-    *,
-    root: str,
-    output: str = "results/benchmark",
-    categories: list[str] | None = None,
-    banks: Sequence[str] = ("tt", "coreset", "kmeans", "random", "all"),
-    ratios: Sequence[float] = (0.01, 0.001),
-    seeds: int = 3,
-    backbone: str = "wide_resnet50_2",
-    layers: list[str] | None = None,
-    backbone_weights: str | None = None,
-    paper_options: dict[str, Any] | None = None,
-    show_paper: bool = False,
-    device: str = "auto",
-) -> None:
-    """Compare banks of equal size on a folder in MVTec's layout. Run it again to resume, or to add runs.
-
-    Args:
-        root: The folder that holds the categories.
-        output: Where results.csv, results.md and results.png go.
-        categories: By default, all.
-        banks: Any of tt, tt-paper, tt-unwhitened, tt-float16, tt-int8, coreset, kmeans, random and all;
-            the last four also with -whitened.
-        ratios: Bank sizes, as shares of all patches: 0.01 is 100x.
-        seeds: Runs of each bank.
-        backbone: A timm model.
-        layers: By default layer2 and layer3, or blocks.2 and blocks.4 for Lite0.
-        backbone_weights: A local file with the backbone's weights.
-        paper_options: Options of the paper's solver, for the bank tt-paper.
-        show_paper: Print the paper's means under each table.
-        device: Where to compute; auto takes a GPU if there is one.
-    """
-    names = find_categories(Path(root), categories)
+def plan(
+    root: Path, categories: list[str] | None, banks: Sequence[str], ratios: Sequence[float], seeds: int
+) -> list[Run]:
+    """Every run that the options ask for, once."""
+    names = find_categories(root, categories)
     if unknown := [bank for bank in banks if bank not in BANKS]:
         raise ValueError(f"There is no bank {unknown[0]!r}. Choose from {', '.join(BANKS)}.")
     for ratio in ratios:
         check_range(ratio, "each ratio", 1e-12, 1)
-    make_solver("paper", paper_options or {})
-    layers = layers or list(LITE0_LAYERS if backbone.startswith(LITE0) else ("layer2", "layer3"))
     runs = [
         Run(name, bank, 1.0, 0) if bank.startswith("all") else Run(name, bank, ratio, seed)
         for name in names
@@ -78,32 +48,46 @@ def benchmark(
         for seed in range(positive_int(seeds, "seeds"))
         for bank in banks
     ]
-    runs = list(dict.fromkeys(runs))
+    return list(dict.fromkeys(runs))
 
-    folder = Path(output)
+
+def carry_out(
+    runs: Sequence[Run],
+    root: Path,
+    folder: Path,
+    backbone: str,
+    layers: list[str] | None,
+    backbone_weights: str | None,
+    paper_options: dict[str, Any],
+    device: str,
+) -> list[dict[str, Any]]:
+    """A row for each run. Those that `folder` already holds are not measured again."""
+    make_solver("paper", paper_options)
+    layers = layers or list(LITE0_LAYERS if backbone.startswith(LITE0) else ("layer2", "layer3"))
+    names = list(dict.fromkeys(run.category for run in runs))
     settings = {
         "backbone": backbone,
         "layers": layers,
         "backbone_weights": backbone_weights,
-        "paper_options": paper_options or {},
+        "paper_options": paper_options,
     }
-    settings |= {f"images of {name}": _fingerprint(Path(root) / name) for name in names}
+    settings |= {f"images of {name}": _fingerprint(root / name) for name in names}
     state = _load_state(folder / "state.json", settings)
     done = {Run(*(row[field] for field in Run._fields)): row for row in state["rows"]}
     model = TTPatchcore(backbone, layers, backbone_weights=backbone_weights).to(pick_device(device))
     for name in names:
         if not (waiting := [run for run in runs if run.category == name and run not in done]):
             continue
-        features = extract(model, Path(root) / name)
+        features = extract(model, root / name)
         for run in waiting:
-            done[run] = row = measure(run, features, model.input_size, paper_options or {})
+            done[run] = row = measure(run, features, model.input_size, paper_options)
             write_text(folder / "state.json", json.dumps({**state, "rows": list(done.values())}))
             print(
                 f"[{sum(run in done for run in runs)}/{len(runs)}] {name}, {run.bank}, "
                 f"ratio {run.ratio:g}, seed {run.seed}: image AUROC {row['image_AUROC']:.3f}",
                 flush=True,
             )
-    print(report.write([done[run] for run in runs], folder, show_paper))
+    return [done[run] for run in runs]
 
 
 def measure(

@@ -16,6 +16,8 @@ from jsonargparse import ArgumentParser
 
 Commands = Mapping[str, "Callable[..., int | None] | Commands"]
 
+_FOR_PROGRAMMERS = (DeprecationWarning, PendingDeprecationWarning, FutureWarning)  # a command's user cannot act on them
+
 
 def run(program: str, description: str, commands: Commands, argv: Sequence[str] | None) -> int:
     """Run the chosen command. Bad input ends in one line on standard error and status 2."""
@@ -30,11 +32,17 @@ def run(program: str, description: str, commands: Commands, argv: Sequence[str] 
         while not callable(chosen):
             chosen, values = chosen[values["command"]], values[values["command"]]
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = _show_warning
             return chosen(**{name: values[name] for name in inspect.signature(chosen).parameters}) or 0
     except (ValueError, OSError, ImportError, RuntimeError) as error:
         print(f"{program}: error: {error}", file=sys.stderr)
         return 2
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    """One line, without the source. This filters too, since libraries reset `warnings`' own filters on import."""
+    if not issubclass(category, _FOR_PROGRAMMERS):
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def _add_commands(parser: ArgumentParser, commands: Commands) -> None:
