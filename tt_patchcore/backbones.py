@@ -8,6 +8,7 @@ from typing import Any
 import safetensors
 import timm
 import torch
+from timm.layers.conv2d_same import Conv2dSame, Conv2dSameExport
 from timm.models import load_state_dict
 from timm.models.efficientnet import EfficientNetFeatures
 from torch import Tensor, nn
@@ -68,6 +69,16 @@ def drop_unused_stages(network: nn.Module) -> None:
     """timm cuts most networks after the last layer asked for, but runs an EfficientNet to its end."""
     if isinstance(network, EfficientNetFeatures) and network.feature_hooks is None:
         del network.blocks[max(stage["stage"] for stage in network.feature_info.get_dicts()) :]
+
+
+def pad_each_size(network: nn.Module) -> None:
+    """timm's exportable convolutions keep the padding of the first image, so a later size scores by what came first."""
+    for name, old in list(network.named_modules()):
+        if type(old) is Conv2dSameExport:
+            shape = (old.in_channels, old.out_channels, old.kernel_size, old.stride)
+            new = Conv2dSame(*shape, dilation=old.dilation, groups=old.groups)  # type: ignore[arg-type]
+            new.weight, new.bias = old.weight, old.bias
+            network.set_submodule(name, new)
 
 
 def _read(file: str | Path) -> dict[str, Tensor]:

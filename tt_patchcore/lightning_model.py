@@ -18,18 +18,23 @@ from torch import Tensor, nn
 
 from tt_patchcore import checkpoints
 from tt_patchcore.bank.memory import BankSettings
+from tt_patchcore.bfloat16 import Bfloat16Copy
+from tt_patchcore.engine.photos import Photos, RemainingSteps, first_steps
+from tt_patchcore.engine.pictures import PhotoPictures, draws_as_anomalib
 from tt_patchcore.engine.uneven_shards import UnevenShards
 from tt_patchcore.export.mixin import ExportMixin
 from tt_patchcore.export.resize import keep_antialiasing
 from tt_patchcore.images.guard import ImageGuard
 from tt_patchcore.images.reading import check_bit_depth
+from tt_patchcore.images.roi import Roi
+from tt_patchcore.images.steps import parse_image_size
 from tt_patchcore.metrics.evaluator import default_evaluator
 from tt_patchcore.thresholds import FalseAlarmPostProcessor, check_rate, clear_thresholds
-from tt_patchcore.torch_model import TTPatchcoreModel
+from tt_patchcore.torch_model import PhotoWatch, TTPatchcoreModel
 from ttpc import TTCloud
 from ttpc.storage import StrPath, check_version
 
-_CHECKPOINT_VERSION = 1
+_CHECKPOINT_VERSION = 2
 
 
 class TTPatchcore(ExportMixin, Patchcore):
@@ -41,13 +46,15 @@ class TTPatchcore(ExportMixin, Patchcore):
         pre_trained: Use pretrained weights. They are downloaded when first needed, unless a checkpoint brings them.
         coreset_sampling_ratio: The bank gets as many parameters as a coreset of this share of the patches.
         num_neighbors: Neighbours that reweight the image score; 1 leaves the largest patch distance.
-        precision: `float32` or `float16`, for the backbone.
+        precision: `float32`, `float16` or `bfloat16`, for the backbone. `bfloat16` keeps the weights in float32, and
+            computes in float32 too on a device that has no instructions for it.
         pre_processor: As in anomalib: a module, or whether to use the default one.
         post_processor: Likewise.
         evaluator: Likewise.
         visualizer: Likewise.
         bank_bytes: The most bytes that the bank may take. Overrides `coreset_sampling_ratio`.
-        bank_dtype: `float32`, `float16` or `int8`, for storing the bank. By default, `precision`.
+        bank_dtype: `float32`, `float16` or `int8`, for storing the bank. By default float32, or float16 with that
+            `precision`.
         whiten: Shrink the few axes along which good patches vary most. Without it, distances are PatchCore's.
         solver: `als`, or `paper` for the paper's Riemannian SGD.
         solver_options: Options of that solver, as for `ttpc.fit`.
@@ -58,6 +65,8 @@ class TTPatchcore(ExportMixin, Patchcore):
         bit_depth: How many bits of a 16-bit file the camera fills.
         spill_dir: Where embeddings wait during training. By default, the system's temporary folder.
         bounded_metrics: Compute the default pixel metrics from histograms, for large test sets.
+        image_size: What photos are resized to: one side, or (height, width). By default 256.
+        roi: An image that is white where photos are to be inspected. It is drawn on a photo, at any resolution.
     """
 
     model: TTPatchcoreModel
@@ -86,26 +95,41 @@ class TTPatchcore(ExportMixin, Patchcore):
         bit_depth: int = 16,
         spill_dir: str | Path | None = None,
         bounded_metrics: bool = False,
+        image_size: int | tuple[int, int] | None = None,
+        roi: str | Path | None = None,
     ) -> None:
         precision = str(getattr(precision, "value", precision)).lower()
-        if precision not in ("float32", "float16"):
-            raise ValueError(f"precision must be 'float32' or 'float16', got {precision!r}.")
-        dtype = str(bank_dtype or precision).removeprefix("torch.")
+        precision = precision.removeprefix("torch.")
+        if precision not in ("float32", "float16", "bfloat16"):
+            raise ValueError(f"precision must be 'float32', 'float16' or 'bfloat16', got {precision!r}.")
+        weights = "float16" if precision == "float16" else "float32"
+        dtype = str(bank_dtype or weights).removeprefix("torch.")
         settings = BankSettings(coreset_sampling_ratio, bank_bytes, dtype, whiten, solver, solver_options or {})
         check_rate(false_alarm_rate)
         check_bit_depth(bit_depth)
+        if image_size is not None:
+            image_size = parse_image_size(image_size)
+            if pre_processor is not True:
+                raise ValueError("Give image_size or pre_processor, not both: a pre-processor sets the size itself.")
+            pre_processor = self.configure_pre_processor(image_size)
+        region = None if roi is None else Roi.read(roi)
         if evaluator is True and bounded_metrics:
             evaluator = default_evaluator(bounded=True)
 
         # Patchcore's own __init__ would only build, and download, a model that is replaced here.
         super(Patchcore, self).__init__(pre_processor, post_processor, evaluator, visualizer)
-        self.hparams.update(precision=precision, layers=list(layers), bank_dtype=dtype)
+        self.hparams.update(precision=precision, layers=list(layers), bank_dtype=dtype, image_size=image_size)
         self.model = TTPatchcoreModel(layers, backbone, pre_trained, num_neighbors, backbone_weights, spill_dir)
-        self.model.to(getattr(torch, precision))
+        self.model.to(getattr(torch, weights))
+        if precision == "bfloat16":
+            self.model.bfloat16_copy = Bfloat16Copy(self.model.feature_extractor)
+        self.model.roi = region
         self.coreset_sampling_ratio = coreset_sampling_ratio
         self.bit_depth = bit_depth
         self._settings, self._seed = settings, seed
         keep_antialiasing(self.pre_processor)
+        if self.pre_processor is not None:
+            self.pre_processor.register_forward_pre_hook(PhotoWatch(self.model))
         if false_alarm_rate is not None:
             if not isinstance(self.post_processor, FalseAlarmPostProcessor):
                 raise ValueError("false_alarm_rate needs the default post-processor. Leave post_processor=True.")
@@ -135,7 +159,14 @@ class TTPatchcore(ExportMixin, Patchcore):
         return default_evaluator()
 
     def configure_callbacks(self) -> list[Callback]:
-        return [ImageGuard(), UnevenShards(), *super().configure_callbacks()]
+        callbacks = [ImageGuard(), Photos(), UnevenShards()]
+        for component in super().configure_callbacks():
+            if component is self.pre_processor and first_steps(component):
+                component = RemainingSteps(component)
+            elif draws_as_anomalib(component):
+                component = PhotoPictures(component)
+            callbacks.append(component)
+        return callbacks
 
     def setup(self, stage: str) -> None:
         checkpoints.save_atomically(self.trainer)
@@ -145,6 +176,7 @@ class TTPatchcore(ExportMixin, Patchcore):
 
     def on_train_start(self) -> None:
         self.model.embedding_store.close()
+        self.model.forget_photos()
         self.model.train()  # a model loaded or left in evaluation mode would score, not collect
         clear_thresholds(self.post_processor)
 
@@ -185,11 +217,13 @@ class TTPatchcore(ExportMixin, Patchcore):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         # These paths mean nothing on another machine, and the weights are in the checkpoint.
-        checkpoint["hyper_parameters"].update(backbone_weights=None, spill_dir=None)
+        checkpoint["hyper_parameters"].update(backbone_weights=None, spill_dir=None, roi=None)
         tiler = self.model.tiler
         checkpoint["tt_patchcore"] = {
             "version": _CHECKPOINT_VERSION,
             "bit_depth": self.bit_depth,
+            "photo_size": self.model.photo_size,
+            "roi": self.model.roi and self.model.roi.state(),
             "tiler": tiler
             and {
                 "tile_size": (tiler.tile_size_h, tiler.tile_size_w),
@@ -212,3 +246,5 @@ class TTPatchcore(ExportMixin, Patchcore):
             self.model.tiler = Tiler(**{**own["tiler"], "mode": ImageUpscaleMode(own["tiler"]["mode"])})
         if self.bit_depth == 16:
             self.bit_depth = own["bit_depth"]
+        self.model.roi = own.get("roi") and Roi.from_state(own["roi"], self.pre_processor)
+        self.model.photo_size = own.get("photo_size")

@@ -1,24 +1,36 @@
 """The torch model: PatchCore's features and scores over a TT bank."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import torch
 from anomalib.data import InferenceBatch
 from anomalib.models.image.patchcore.torch_model import PatchcoreModel
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional
 
+from tt_patchcore import bfloat16
 from tt_patchcore.anomaly_map import SeparableMapGenerator
-from tt_patchcore.backbones import BackboneWeights, drop_unused_stages
+from tt_patchcore.backbones import BackboneWeights, drop_unused_stages, pad_each_size
 from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.bank.memory import Bank, BankSettings
 from tt_patchcore.export.graph_search import GraphSearch
+from tt_patchcore.images.roi import Roi
 from ttpc import TTCloud
+from ttpc.search.precision import full_precision
 from ttpc.support.checks import positive_int
+
+_LEAST_WEIGHT = 1e-4  # only pixels outside the roi have less
 
 
 class TTPatchcoreModel(PatchcoreModel):
     """In training mode it collects embeddings; in evaluation mode it scores. `memory_bank` stays empty."""
+
+    # Defaults for Torch exports, which lack what was added after they were written.
+    roi: Roi | None = None
+    photo_size: tuple[int, int] | None = None  # of the first training photo
+    bfloat16_copy: bfloat16.Bfloat16Copy | None = None
 
     def __init__(
         self,
@@ -37,6 +49,7 @@ class TTPatchcoreModel(PatchcoreModel):
             known = [stage["module"] for stage in network.feature_info.info]
             raise ValueError(f"layers={list(layers)} are not all layers of {backbone}. Choose from {known}.")
         drop_unused_stages(network)
+        pad_each_size(network)
         self.backbone_weights = BackboneWeights(network, backbone, pre_trained, backbone_weights)
         network.to(memory_format=torch.channels_last)
         self.anomaly_map_generator = SeparableMapGenerator()
@@ -44,31 +57,73 @@ class TTPatchcoreModel(PatchcoreModel):
         self.bank = Bank()
         self.graph_search: GraphSearch | None = None  # stands in for the cloud during an export
 
+    def meet_photo(self, size: Sequence[int], pre_processor: nn.Module | None, name: str = "The photo") -> None:
+        """Take note of a photo's own (height, width), before it is pre-processed. The roi may refuse it."""
+        if self.roi is not None:
+            self.roi.meet(size, pre_processor, name)
+        if self.photo_size is None:
+            self.photo_size = (int(size[0]), int(size[1]))
+
+    def forget_photos(self) -> None:
+        self.photo_size = None
+        if self.roi is not None:
+            self.roi.forget_photos()
+
     def embed(self, images: Tensor) -> Tensor:
         """[batch, dim, rows, columns]: the patch embeddings of pre-processed images."""
         self.backbone_weights.ensure()
         images = images.as_subclass(Tensor) if not torch.compiler.is_compiling() else images
+        if self.roi is not None:  # a patch sees far around it, so the outside is painted over, in the mean colour
+            images = torch.where(self.roi.pixels(images.shape[-2:], images.device), images, 0)
         if self.tiler:
             images = self.tiler.tile(images)
         with torch.no_grad():
-            features = self.feature_extractor(images.to(self.memory_bank.dtype, memory_format=torch.channels_last))
-        embedding = self.generate_embedding({layer: self.feature_pooler(value) for layer, value in features.items()})
+            features = self._features(images)
+        dtype = self.memory_bank.dtype
+        pooled = {layer: self.feature_pooler(value.to(dtype)) for layer, value in features.items()}
+        embedding = self.generate_embedding(pooled)
         return self.tiler.untile(embedding) if self.tiler else embedding
+
+    def _features(self, images: Tensor) -> dict[str, Tensor]:
+        exporting = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        if self.bfloat16_copy is not None and not exporting and bfloat16.is_fast(images.device):
+            return self.bfloat16_copy(images)
+        return self.feature_extractor(images.to(self.memory_bank.dtype, memory_format=torch.channels_last))
+
+    def to_patches(self, embedding: Tensor) -> Tensor:
+        """[batch * n, dim]: the rows that the bank learns and is searched for, `n` of each image in `embedding`."""
+        patches = embedding.permute(0, 2, 3, 1).flatten(1, 2)
+        if self.roi is not None:
+            patches = patches.index_select(1, self.roi.layout(embedding.shape[-2:], embedding.device).patches)
+        return patches.flatten(0, 1)
+
+    def to_map(self, distances: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:
+        """[batch, 1, *size] from the `distances`, [batch, n], of the rows of `to_patches`. It is 0 outside the roi."""
+        if self.roi is None:
+            return self.anomaly_map_generator(distances.reshape(-1, 1, *grid), size)
+        slots = self.roi.layout(grid, distances.device).slots
+
+        def spread(values: Tensor) -> Tensor:
+            on_grid = functional.pad(values, (0, 1)).index_select(1, slots)
+            return self.anomaly_map_generator(on_grid.reshape(-1, 1, *grid), size)
+
+        # The blur takes a mean of the patches inside only, or a defect would fade towards the region's edge.
+        weights = spread(distances.new_ones(1, distances.shape[1])).clamp_min(_LEAST_WEIGHT)
+        return spread(distances) * (self.roi.pixels(size, distances.device) / weights)
 
     def forward(self, input_tensor: Tensor) -> Tensor | InferenceBatch:
         embedding = self.embed(input_tensor)
-        rows, columns = embedding.shape[-2:]
-        patches = self.reshape_embedding(embedding)
+        patches = self.to_patches(embedding)
         if self.training:
             self.embedding_store.append(patches)
             return patches
 
-        with torch.autocast(self.bank.device.type, enabled=False):
+        with nullcontext() if torch.compiler.is_compiling() else full_precision(self.bank.device):
             patches = self.bank.whiten(patches)
-            distances, indices = (found.reshape(-1, rows * columns) for found in self._searcher.nearest(patches, 1))
+            found = self._searcher.nearest(patches, 1)
+            distances, indices = (values.reshape(embedding.shape[0], -1) for values in found)
             score = self._image_score(distances, indices, patches)
-        patch_scores = distances.reshape(-1, 1, rows, columns).to(embedding.device)
-        anomaly_map = self.anomaly_map_generator(patch_scores, input_tensor.shape[-2:])
+            anomaly_map = self.to_map(distances.to(embedding.device), embedding.shape[-2:], input_tensor.shape[-2:])
         return InferenceBatch(pred_score=score.to(self.memory_bank), anomaly_map=anomaly_map.to(self.memory_bank))
 
     @property
@@ -107,3 +162,14 @@ class TTPatchcoreModel(PatchcoreModel):
         if not len(self.embedding_store):
             raise ValueError("There are no embeddings to fit the bank to. Train on at least one image first.")
         self.bank.fit(self.embedding_store, settings, seed, distributed=distributed)
+
+
+class PhotoWatch:
+    """A hook on the pre-processor, which alone sees a photo's own size, and tells the model."""
+
+    def __init__(self, model: TTPatchcoreModel) -> None:
+        self._model = model
+
+    def __call__(self, pre_processor: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+            self._model.meet_photo(inputs[0].shape[-2:], pre_processor)

@@ -125,11 +125,11 @@ def test_a_version_1_checkpoint_opens_and_a_newer_one_is_refused():
     for part in ("checkpoint", "bank"):
         newer = torch.load(FIXTURES / "model_v1.ckpt")
         if part == "bank":
-            newer["state_dict"]["model.bank.header"][0] = 2
+            newer["state_dict"]["model.bank.header"][0] = 99
         else:
-            newer["tt_patchcore"]["version"] = 2
+            newer["tt_patchcore"]["version"] = 99
         torch.save(newer, "newer.ckpt")
-        with pytest.raises(ValueError, match=f"{part} has format version 2.*Upgrade"):
+        with pytest.raises(ValueError, match=f"{part} has format version 99.*Upgrade"):
             TTPatchcore.load_from_checkpoint("newer.ckpt")
 
 

@@ -11,12 +11,14 @@ from anomalib.data.datasets.base import AnomalibDataset
 from anomalib.data.utils import read_mask
 from anomalib.data.utils.synthetic import SyntheticAnomalyDataset
 from lightning.pytorch import Callback, LightningModule, Trainer
+from PIL import ImageOps
+from torch import Tensor
 from torch.utils.data import ConcatDataset, DataLoader, Subset
 from torchvision.transforms.v2.functional import resize
 from torchvision.tv_tensors import Image, Mask
 
 from tt_patchcore.engine.batches import current_loader
-from tt_patchcore.images.reading import UnreadableImageError, needs_care, read_image
+from tt_patchcore.images.reading import UnreadableImageError, needs_care, open_image, read_image
 
 
 class ImageGuard(Callback):
@@ -34,22 +36,21 @@ class ImageGuard(Callback):
     on_train_start = on_validation_start = on_test_start = on_predict_start = _check_synthetic
 
     def _repair(self, trainer: Trainer, pl_module: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
-        datasets = list(_stock_datasets(current_loader(trainer, dataloader_idx)))
+        datasets = list(stock_datasets(current_loader(trainer, dataloader_idx)))
         if not datasets:  # the user's own dataset reads files in its own way
             return
-        for row, path in enumerate(batch.image_path or ()):
-            if not (Path(path).is_file() and needs_care(path)):
-                continue
-            dataset, mask_path = _origin(datasets, path)
-            image, mask = Image(read_image(path, pl_module.bit_depth)), None
-            if batch.gt_mask is not None and batch.gt_mask[row].any():
-                mask = read_mask(mask_path, as_tensor=True)
-            if transform := dataset.transform if isinstance(dataset, PredictDataset) else dataset.augmentations:
-                image, mask = (transform(image), None) if mask is None else transform(image, mask)
-            if len(batch.image) == 1 and batch.gt_mask is None:  # a quarter turn may have changed the shape
-                batch.image = image[None].to(batch.image)
-                continue
-            size = list(batch.image.shape[-2:])
+        paths = dict(enumerate(batch.image_path or ()))
+        files = {row: path for row, path in paths.items() if Path(path).is_file()}
+        again = {row: _read(datasets, batch, row, pl_module) for row, path in files.items() if needs_care(path)}
+        if any(image.shape != batch.image.shape[1:] for image, _ in again.values()) and files == paths:
+            # A quarter turn has changed a shape, so the others may have been stretched to the wrong one.
+            again = {row: again.get(row) or _read(datasets, batch, row, pl_module) for row in files}
+            shape = (len(files), *again[0][0].shape)
+            batch.image = batch.image.new_zeros(shape)
+            if batch.gt_mask is not None:
+                batch.gt_mask = batch.gt_mask.new_zeros(shape[0], *shape[2:])
+        size = list(batch.image.shape[-2:])
+        for row, (image, mask) in again.items():
             batch.image[row] = resize(image, size).to(batch.image)
             if mask is not None:
                 batch.gt_mask[row] = resize(Mask(mask, dtype=torch.uint8), size).to(batch.gt_mask)
@@ -74,6 +75,24 @@ class ImageGuard(Callback):
                     return
 
 
+def upright_size(path: str) -> tuple[int, int]:
+    """A photo's (height, width) as `read_image` gives it. Only a file that anomalib misreads is decoded."""
+    turned = needs_care(path)
+    with open_image(path) as image:
+        return (ImageOps.exif_transpose(image) if turned else image).size[::-1]
+
+
+def _read(datasets: list[Any], batch: Batch, row: int, model: Any) -> tuple[Tensor, Tensor | None]:
+    """An image of the batch and its mask, read rightly and then transformed as their dataset does."""
+    dataset, mask_path = _origin(datasets, path := batch.image_path[row])
+    image, mask = Image(read_image(path, model.bit_depth)), None
+    if batch.gt_mask is not None and isinstance(mask_path, str | Path) and Path(mask_path).is_file():
+        mask = read_mask(mask_path, as_tensor=True)
+    if transform := dataset.transform if isinstance(dataset, PredictDataset) else dataset.augmentations:
+        return (transform(image), None) if mask is None else transform(image, mask)
+    return image, mask
+
+
 def _origin(datasets: list[Any], path: str) -> tuple[Any, str]:
     """The dataset that holds an image, and its mask's file. A batch drops those when its first image has none."""
     for dataset in datasets:
@@ -85,7 +104,7 @@ def _origin(datasets: list[Any], path: str) -> tuple[Any, str]:
 
 def _all_datasets(trainer: Trainer) -> Iterator[Any]:
     loaders = (trainer.train_dataloader, trainer.val_dataloaders, trainer.test_dataloaders, trainer.predict_dataloaders)
-    return _stock_datasets(loaders)
+    return stock_datasets(loaders)
 
 
 def _raised_by_pillow(exception: BaseException) -> bool:
@@ -93,14 +112,14 @@ def _raised_by_pillow(exception: BaseException) -> bool:
     return "PIL" in "".join(traceback.format_exception(exception))
 
 
-def _stock_datasets(holder: Any) -> Iterator[Any]:
+def stock_datasets(holder: Any) -> Iterator[Any]:
     """The datasets in loaders, lists or wrappers that read their files with anomalib's `read_image`."""
     if isinstance(holder, dict | list | tuple):
         for item in holder.values() if isinstance(holder, dict) else holder:
-            yield from _stock_datasets(item)
+            yield from stock_datasets(item)
     elif isinstance(holder, ConcatDataset):
-        yield from _stock_datasets(holder.datasets)
+        yield from stock_datasets(holder.datasets)
     elif isinstance(holder, DataLoader | Subset):
-        yield from _stock_datasets(holder.dataset)
+        yield from stock_datasets(holder.dataset)
     elif getattr(type(holder), "__getitem__", None) in (AnomalibDataset.__getitem__, PredictDataset.__getitem__):
         yield holder

@@ -88,9 +88,19 @@ def needs_care(path: StrPath) -> bool:
 
 
 def _orientation(image: Image.Image) -> int | None:
-    if image.format == "PNG" and "exif" not in image.info:  # asking would decode the whole image
+    if image.format == "PNG" and not _may_hold_exif(image):  # asking would decode the whole image
         return None
     return image.getexif().get(ExifTags.Base.Orientation)
+
+
+def _may_hold_exif(png: Any) -> bool:
+    """Whether a PNG has a chunk for EXIF, or for text, where some programs put it. Either may follow the pixels."""
+    position = png.fp.tell()
+    png.fp.seek(8)  # past the signature; each chunk then has its length, its kind, its data and a checksum
+    while len(header := png.fp.read(8)) == 8 and header[4:] not in (b"eXIf", b"tEXt", b"zTXt", b"iTXt"):
+        png.fp.seek(int.from_bytes(header[:4]) + 4, os.SEEK_CUR)
+    png.fp.seek(position)
+    return len(header) == 8
 
 
 def _tiff_tag(image: Image.Image, tag: int) -> Any:

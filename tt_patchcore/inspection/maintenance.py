@@ -68,7 +68,7 @@ def update(
     store = EmbeddingStore(spill_dir or model.model.embedding_store.directory)
     with _new_bank(model, calibration, false_alarm_rate), evaluating(model), closing(store):
         for batch in load_batches(model, files, "Reading new images"):
-            store.append(model.model.reshape_embedding(model.model.embed(batch)))
+            store.append(model.model.to_patches(model.model.embed(batch)))
         model.model.bank.extend(store, model._draw_seed())
 
 
@@ -88,6 +88,9 @@ def compress(
     if coreset is None or coreset.ndim != 2 or not len(coreset) or "coreset_sampling_ratio" not in arguments:
         raise ValueError(f"{checkpoint} holds no Patchcore memory bank. Give a trained Patchcore's checkpoint.")
 
+    if options.get("roi") is not None:
+        raise ValueError("A Patchcore's bank was made from whole photos, so it cannot take a roi. Train anew with one.")
+
     old_ratio = arguments["coreset_sampling_ratio"]
     kept = {name: arguments[name] for name in ("backbone", "layers", "num_neighbors", "precision") if name in arguments}
     model = TTPatchcore(
@@ -95,7 +98,7 @@ def compress(
     )
     backbone = model.model.feature_extractor
     backbone.load_state_dict({name: state[f"model.feature_extractor.{name}"] for name in backbone.state_dict()})
-    if "pre_processor" in options:
+    if "pre_processor" in options or options.get("image_size") is not None:
         old.pop("anomalib_pre_processor_config", None)
     elif old.get("anomalib_components_enabled", {}).get("pre_processor", True):
         _check_pre_processing(old.get("anomalib_pre_processor_config"), checkpoint)

@@ -1,0 +1,131 @@
+"""Lets the pre-processor see in a loader's batch what it sees in `model(x)`: the whole photo, at its own size.
+
+anomalib's data modules append the pre-processor's `Resize` to each dataset, wherever it stands among the steps. A crop
+or a pad before it would then act on the resized photo in training, and on the whole one in production.
+"""
+
+from pathlib import Path
+from typing import Any
+
+from anomalib.data import Batch
+from anomalib.pre_processing import PreProcessor
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torchvision.transforms import v2
+
+from tt_patchcore.engine.batches import current_loader
+from tt_patchcore.images.geometry import follow
+from tt_patchcore.images.guard import stock_datasets, upright_size
+from tt_patchcore.images.steps import Size, flatten, steps_of
+
+_BATCH_HOOKS = [f"on_{stage}_batch_start" for stage in ("train", "validation", "test", "predict")]
+
+
+class FirstSteps(v2.Compose):
+    """The steps that a dataset takes over, so that a batch need not hold whole photos."""
+
+
+class Photos(Callback):
+    """Gives the datasets the right first steps, and tells the batch and the model each photo's size."""
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self._set_datasets(trainer, pl_module.pre_processor, first_steps(pl_module.pre_processor))
+
+    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self._set_datasets(trainer, pl_module.pre_processor, [])  # whoever reads them next does not know to skip steps
+
+    def _set_datasets(self, trainer: Trainer, pre_processor: Any, first: list[Any]) -> None:
+        if _resized_size(pre_processor) is not None:  # the data module is right, and a second resize changes nothing
+            return
+        datamodule, steps = getattr(trainer, "datamodule", None), flatten(getattr(pre_processor, "transform", None))
+        for subset in ("train", "val", "test"):
+            dataset = getattr(datamodule, f"{subset}_data", None)
+            if hasattr(dataset, "augmentations"):
+                own = flatten(dataset.augmentations)  # type: ignore[union-attr]
+                if own and (isinstance(own[-1], FirstSteps) or any(own[-1] is step for step in steps)):
+                    own.pop()
+                if first and any(True for _ in stock_datasets(dataset)):
+                    own.append(FirstSteps(first))
+                dataset.augmentations = v2.Compose(own) if own else None  # type: ignore[union-attr]
+
+    def _meet(self, trainer: Trainer, pl_module: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if not hasattr(pl_module.model, "meet_photo"):  # an Engine keeps its callbacks for the next model
+            return
+        loader, pre_processor = current_loader(trainer, dataloader_idx), pl_module.pre_processor
+        paths, resized, done = batch.image_path or [], _resized_size(pre_processor), _steps_done(loader)
+        shape = tuple(batch.image.shape[-2:])
+        sizes = [shape] * len(batch.image)
+        if paths and any(True for _ in stock_datasets(loader)) and all(Path(path).is_file() for path in paths):
+            if resized or done:
+                sizes = [upright_size(path) for path in paths]
+            if not resized and steps_of(pre_processor):
+                _check_one_size(paths, done)
+        elif shape == resized and (roi := pl_module.model.roi) is not None:
+            sizes = [roi.shape] * len(sizes)  # the user's own dataset has resized them, from a size unknown here
+        batch.photo_sizes = sizes
+        for row, size in enumerate(sizes):
+            pl_module.model.meet_photo(size, pre_processor, paths[row] if paths else "A photo")
+
+    on_train_batch_start = on_validation_batch_start = on_test_batch_start = on_predict_batch_start = _meet
+
+
+class RemainingSteps(PreProcessor):
+    """Stands in for the model's pre-processor among the callbacks, and leaves out what the dataset has done."""
+
+    def __init__(self, whole: PreProcessor) -> None:
+        super().__init__()
+        self.whole = whole
+
+    def _run(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if pl_module.pre_processor is self.whole:  # an Engine keeps its callbacks for the next model
+            for step in steps_of(self.whole)[len(_steps_done(current_loader(trainer, dataloader_idx))) :]:
+                batch.image, batch.gt_mask = step(batch.image, batch.gt_mask)
+
+    on_train_batch_start = on_validation_batch_start = on_test_batch_start = on_predict_batch_start = _run
+
+
+def first_steps(pre_processor: Any) -> list[Any]:
+    """The steps to run in a loader's workers: torchvision's own, unless the data module's `Resize` does already."""
+    if not _has_stock_hooks(pre_processor) or _resized_size(pre_processor) is not None:
+        return []
+    first = []
+    for step in steps_of(pre_processor):
+        stock = type(step).__module__.startswith(("torchvision.transforms.v2.", "anomalib.data.transforms."))
+        if not stock or isinstance(step, v2.Lambda | v2.LinearTransformation | v2.Normalize | v2.ToPureTensor):
+            break
+        first.append(step)
+        if isinstance(step, v2.Resize) and len(step.size or ()) == 2:
+            break
+    return first
+
+
+def _has_stock_hooks(pre_processor: Any) -> bool:
+    return isinstance(pre_processor, PreProcessor) and all(
+        getattr(type(pre_processor), name) is getattr(PreProcessor, name) for name in (*_BATCH_HOOKS, "forward")
+    )
+
+
+def _resized_size(pre_processor: Any) -> Size | None:
+    """The size, if the pre-processing begins with a resize to a fixed one."""
+    steps = steps_of(pre_processor) if _has_stock_hooks(pre_processor) else []
+    size = steps[0].size if steps and isinstance(steps[0], v2.Resize) else None
+    return (size[0], size[1]) if size and len(size) == 2 else None
+
+
+def _steps_done(loader: Any) -> list[Any]:
+    dataset = next(stock_datasets(loader), None)
+    last = flatten(getattr(dataset, "augmentations", None))[-1:]
+    return list(last[0].transforms) if last and isinstance(last[0], FirstSteps) else []
+
+
+def _check_one_size(paths: list[str], done: list[Any]) -> None:
+    """anomalib stretches the images of a batch to the largest, which a later crop or pad would not undo."""
+    if len(paths) > 1 and len(photos := {upright_size(path): path for path in paths}) > 1:
+        sizes = {follow(done, size).size: path for size, path in photos.items()}
+        if len(sizes) > 1:
+            first, second, *_ = sizes.values()
+            raise ValueError(
+                f"{first} and {second} differ in size, and a batch would stretch one of them before it is "
+                "pre-processed. Use a batch size of 1, or begin the pre-processing with Resize((height, width))."
+            )
