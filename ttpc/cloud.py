@@ -10,6 +10,7 @@ from torch import Tensor
 from ttpc import contraction, quantize, storage
 from ttpc.search.beam import BeamSearch
 from ttpc.search.exact import ExactSearch
+from ttpc.search.precision import full_precision
 from ttpc.support.checks import as_points, as_tensor, positive_int, working_dtype
 
 _FORMAT, _VERSION = "ttpc.cloud", 1
@@ -24,6 +25,8 @@ class TTCloud:
     is float64 and in float32 otherwise.
     """
 
+    _lent = True  # whether anyone else holds the cores, and so may change them in place
+
     def __init__(self, cores: Sequence[Any]) -> None:
         self._cores = [as_tensor(core, "cores") for core in cores]
         self._cores = [core if core.is_floating_point() else core.float() for core in self._cores]
@@ -34,6 +37,7 @@ class TTCloud:
 
     @property
     def cores(self) -> list[Tensor]:
+        self._lent = True
         return list(self._cores)
 
     @property
@@ -111,7 +115,7 @@ class TTCloud:
             raise ValueError(f"k={k} is more than the cloud's {len(self)} points. Ask for fewer.")
         if beam is not None and k > positive_int(beam, "beam") * self.shape[-1]:
             raise ValueError(f"beam={beam} reaches only {beam * self.shape[-1]} points, fewer than k={k}. Widen it.")
-        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+        with torch.no_grad(), full_precision(self.device):
             if beam is None:
                 return self._prepared(ExactSearch)(queries, k)
             squares, indices = self._prepared(BeamSearch, queries.dtype)(queries, k, beam)
@@ -119,18 +123,22 @@ class TTCloud:
 
     def _prepared(self, search: type, *args: Any) -> Any:
         """A search over the present cores, prepared once. An optimiser may have changed them in place."""
-        if not self._searched or not all(map(torch.equal, self._searched, self._cores)):
-            self._searches, self._searched = {}, [core.detach().clone() for core in self._cores]
-        if (search, args) not in self._searches:
-            self._searches[search, args] = search(self._searched, *args)
-        return self._searches[search, args]
+        searched, searches = self._searched, self._searches
+        if not searched or (self._lent and not all(map(torch.equal, searched, self._cores))):
+            searches, searched = {}, [core.detach().clone() for core in self._cores]
+            self._searches = searches  # first, so that no thread pairs the new cores with the old searches
+            self._searched = searched
+        if (search, args) not in searches:
+            searches[search, args] = search(searched, *args)
+        return searches[search, args]
 
     def _working_cores(self) -> list[Tensor]:
         return [core.to(working_dtype(core.dtype)) for core in self._cores]
 
     def to(self, device: torch.device | str) -> "TTCloud":
         """The same cloud on another device."""
-        moved = TTCloud([core.to(device) for core in self._cores])
+        moved = TTCloud([core.to(device, copy=not self._lent) for core in self._cores])
+        moved._lent = self._lent
         moved._scales = self._scales and [scale.to(device) for scale in self._scales]
         return moved
 
@@ -140,12 +148,13 @@ class TTCloud:
 
     def state_dict(self) -> dict[str, Tensor]:
         """The tensors that are stored, for keeping a cloud inside another file."""
-        return quantize.pack(self._cores, self.dtype, self._scales)
+        return quantize.pack([core.clone() for core in self._cores], self.dtype, self._scales)
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Tensor]) -> "TTCloud":
         cores, scales = quantize.unpack(state)
-        cloud = cls(cores)
+        cloud = cls([core.clone() for core in cores])
+        cloud._lent = False
         cloud._scales = scales
         return cloud
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ttpc import contraction
+from ttpc.search.precision import float64_device
 from ttpc.support.blocks import smallest, spans, unravel
 
 _TABLE_LIMIT = 1 << 26  # the most nodes of one level whose squared norms are kept between searches
@@ -20,29 +21,31 @@ class BeamSearch:
     """A cloud's tree, prepared in float64 and held in `dtype`. Leaves not `wanted` count as infinitely far."""
 
     def __init__(self, cores: Sequence[Tensor], dtype: torch.dtype, wanted: Tensor | None = None) -> None:
-        cores = [core.detach().double() for core in cores]
-        self.origin = contraction.marginals(cores)[0].mean(1).to(dtype)
-        self._exact = _centre(cores, self.origin)
+        device = cores[0].device
+        cores = [core.detach().to(float64_device(device)).double() for core in cores]
+        origin = contraction.marginals(cores)[0].mean(1).to(dtype)
+        self.origin = origin.to(device)
+        self._exact = _centre(cores, origin)
         self._exact_marginals = contraction.marginals(self._exact)
         self.shape = contraction.sizes(cores)
-        self._cores = [core.to(dtype) for core in self._exact]
-        self._marginals = [marginal.to(dtype) for marginal in self._exact_marginals]
+        self._cores = [core.to(dtype).to(device) for core in self._exact]
+        self._marginals = [marginal.to(dtype).to(device) for marginal in self._exact_marginals]
         slices = self._exact[0].transpose(0, 1)
         self._grams = slices.mT @ slices
-        self._norms = [self._exact_marginals[0].square().sum(0)[None].to(dtype)]  # each [parents, children]
+        self._norms = [self._exact_marginals[0].square().sum(0)[None].to(dtype).to(device)]  # [parents, children]
         for level in range(1, len(cores)):
             if math.prod(self.shape[: level + 1]) > _TABLE_LIMIT:
                 break
-            parents = torch.arange(math.prod(self.shape[:level]), device=self.origin.device)
+            parents = torch.arange(math.prod(self.shape[:level]), device=origin.device)
             self._norms.append(self._child_norms(level, parents))
         if wanted is not None:
             for norms in self._norms:
-                norms.masked_fill_(~wanted.view(*norms.shape, -1).any(2), torch.inf)
+                norms.masked_fill_(~wanted.to(device).view(*norms.shape, -1).any(2), torch.inf)
 
     def _child_norms(self, level: int, parents: Tensor) -> Tensor:
         """[len(parents), size]: squared norms of the nodes below `parents`."""
         marginal = self._exact_marginals[level]
-        parts = []
+        parents, parts = parents.to(marginal.device), []
         for span in spans(len(parents), max(marginal.numel(), *(len(core) ** 2 for core in self._exact[1:]))):
             first, *digits = unravel(parents[span], self.shape[:level])
             grams = self._grams[first]
@@ -50,7 +53,7 @@ class BeamSearch:
                 slices = core.transpose(0, 1)[digit]
                 grams = slices.mT @ grams @ slices
             parts.append(((grams @ marginal) * marginal).sum(1).to(self.origin.dtype))
-        return torch.cat(parts)
+        return torch.cat(parts).to(self.origin.device)
 
     def __call__(self, queries: Tensor, k: int, beam: int) -> tuple[Tensor, Tensor]:
         """Squared distances and flat indices, both [n, k], keeping `beam` nodes of each level above the leaves."""

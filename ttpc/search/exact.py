@@ -1,185 +1,94 @@
-"""Exact nearest neighbours, without building the points.
+"""Exact nearest neighbours: the fastest float32 search that the device has, and float64 where float32 cannot tell."""
 
-Fix the first index i and the points lie in a flat: `centre_i + B_i h_j`, where all flats share the codes `h_j`. With
-`B_i = Q_i R_i` and `z = Q_i^T (q - centre_i)`,
-
-    |q - point_ij|^2 = (|q - centre_i|^2 - |z|^2) + |z - R_i h_j|^2.
-
-The first term bounds the whole flat from below, and one matrix product gives it for all flats. Only flats whose bound
-beats the best point found so far are opened. Where z lies beyond all of a flat's points, the excess adds to the bound.
-"""
-
-import math
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from ttpc import contraction
-from ttpc.support.blocks import BLOCK, smallest, spans
+from ttpc.search import paths
+from ttpc.search.bulk import BulkSearch
+from ttpc.search.flats import Flats, Found
+from ttpc.search.precision import float64_device
+from ttpc.support.blocks import spans
 
-_TABLE_LIMIT = 1 << 24  # the most points whose squared norms are kept between searches
-_CODE_BLOCK = 1 << 14
+# The expanded square loses about log10(magnitude / distance^2) of float32's seven digits.
+_MAX_CANCELLATION = 300.0
+_SMALLEST, _LARGEST = 1e-30, 1e30  # squares between these are far from float32's underflow and overflow
 
-
-class Flats:
-    """A cloud's flats, prepared in float64 and held in `dtype`. `rank` here counts a flat's own axes."""
-
-    def __init__(self, cores: Sequence[Tensor], dtype: torch.dtype) -> None:
-        first, *self._rest = (core.detach().double() for core in cores)
-        if not self._rest:  # a lone core is a set of flats with one point each
-            self._rest = [first.new_ones(1, 1, 1)]
-        self.dtype = dtype
-        self.count = first.shape[1]
-        self.num_codes = math.prod(contraction.sizes(self._rest))
-        self._mean = contraction.suffix_means([first, *self._rest])[0]
-
-        # Whitened codes keep large and small axes apart, and show which axes no code uses.
-        _, spread, axes = torch.linalg.svd(_centred_factor(self._rest).T, full_matrices=False)
-        used = max(1, int((spread > 1e-13 * (spread[0] + self._mean.norm())).sum()))
-        spread, axes = spread[:used], axes[:used].T
-        self._whiten = axes * torch.where(spread > 0, 1 / spread, 0)
-        q, r = torch.linalg.qr(first.transpose(0, 1) @ (axes * spread))  # [count, dim, rank], [count, rank, used]
-
-        centres = (first @ self._mean).T
-        self.origin = centres.mean(0).to(dtype)
-        centres = centres - self.origin
-        self.rank = q.shape[2]
-        self.factors = r.to(dtype)
-        self.basis = torch.cat([q.mT.flatten(0, 1), centres]).to(dtype)  # [count * (rank + 1), dim]
-        self._onednn_basis: Tensor | None = None
-        along = (centres[:, None] @ q).flatten()
-        self.offsets = -torch.cat([along, centres.square().sum(1) / 2]).to(dtype)
-        self.extent = (centres.square().sum(1) + r.square().sum((1, 2))).to(dtype)  # a flat's mean squared norm
-
-        self.radii = torch.full_like(self.extent, torch.inf)  # how far a flat's points reach from its centre
-        self.table: tuple[Tensor, Tensor] | None = None  # codes [used, num_codes], norms [count, num_codes]
-        if self.num_codes <= _CODE_BLOCK and self.count * self.num_codes <= _TABLE_LIMIT:
-            codes = self.codes(slice(0, self.num_codes))
-            self.table = codes, _norms(self.factors, codes)
-            self.radii = self.table[1].amax(1).sqrt()
-
-    def codes(self, span: slice) -> Tensor:
-        """[used, len(span)]: whitened codes."""
-        indices = torch.arange(span.start, span.stop, device=self._mean.device)
-        return ((contraction.select(self._rest, indices) - self._mean) @ self._whiten).T.to(self.dtype).contiguous()
-
-    def search(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        """Squared distances and flat indices, both [n, k]."""
-        squares = queries.new_empty(len(queries), k, dtype=self.dtype)
-        indices = torch.empty_like(squares, dtype=torch.long)
-        for span in spans(len(queries), max(*self.basis.shape, 4 * k), 2 * BLOCK):
-            squares[span], indices[span] = self._search_block(queries[span].to(self.dtype), k)
-        return squares.clamp_min_(0), indices
-
-    def _project(self, queries: Tensor) -> Tensor:
-        """Most of a search's time. On large products oneDNN took a third less than the default BLAS on an AMD CPU."""
-        large = len(queries) >= 256 and self.basis.numel() >= 1 << 18
-        if large and queries.is_cpu and self.dtype == torch.float32 and torch.backends.mkldnn.is_available():
-            if self._onednn_basis is None:
-                self._onednn_basis = self.basis.to_mkldnn()
-            return torch.nn.functional.linear(queries.to_mkldnn(), self._onednn_basis, self.offsets).to_dense()
-        return torch.addmm(self.offsets, queries, self.basis.T)
-
-    def _search_block(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        queries = queries - self.origin
-        products = self._project(queries)
-        z = products[:, : -self.count].unflatten(1, (self.count, self.rank))
-        to_centres = torch.linalg.vector_norm(queries, dim=1, keepdim=True).square() - 2 * products[:, -self.count :]
-        lengths = torch.linalg.vector_norm(z, dim=2)
-        bounds = to_centres - lengths.square() + (lengths - self.radii).clamp_min_(0).square_()
-
-        best = queries.new_full((len(queries), k), torch.inf)
-        best_indices = torch.zeros_like(best, dtype=torch.long)
-        rows = torch.arange(len(queries), device=queries.device)  # the queries still searching
-        opened = 0
-        while opened < self.count and len(rows):
-            # Each round opens as many flats as all before it, so a hard query costs few rounds.
-            width = min(max(1, opened), self.count - opened, max(1, BLOCK // (len(rows) * k)))
-            lowest, flats = smallest(bounds, width)
-            bounds.scatter_(1, flats, torch.inf)
-            row, slot = (lowest < best[rows, -1:]).nonzero().unbind(1)
-            query, flat = rows[row], flats[row, slot]
-            for values, codes in self.scan(z[query, flat], flat, k):
-                found = values.new_full((len(rows), width, values.shape[1]), torch.inf)
-                found_indices = torch.zeros_like(found, dtype=torch.long)
-                found[row, slot] = values + to_centres[query, flat, None]
-                found_indices[row, slot] = flat[:, None] * self.num_codes + codes
-                best[rows], order = smallest(torch.cat([best[rows], found.flatten(1)], 1), k)
-                best_indices[rows] = torch.cat([best_indices[rows], found_indices.flatten(1)], 1).gather(1, order)
-            opened += width
-            unfinished = bounds.amin(1) < best[rows, -1]
-            rows, bounds = rows[unfinished], bounds[unfinished]
-        return best, best_indices
-
-    def scan(self, z: Tensor, flats: Tensor, k: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each block of codes, the k least `|R h|^2 - 2 z^T R h` of each (z, flat) pair, and their codes."""
-        for block in spans(self.num_codes, 1, _CODE_BLOCK):
-            codes = self.codes(block) if self.table is None else self.table[0]
-            values = z.new_empty(len(z), min(k, codes.shape[1]))
-            columns = torch.empty_like(values, dtype=torch.long)
-            for span in spans(len(z), max(codes.shape[1], self.factors[0].numel()), BLOCK // 2):
-                if self.table is None:
-                    present, position = flats[span].unique(return_inverse=True)
-                    norms = _norms(self.factors[present], codes).index_select(0, position)
-                else:
-                    norms = self.table[1].index_select(0, flats[span])
-                pull = (z[span, :, None] * self.factors.index_select(0, flats[span])).sum(1)
-                values[span], columns[span] = smallest(norms.addmm_(pull, codes, alpha=-2), values.shape[1])
-            yield values, columns + block.start
-
-
-def _norms(factors: Tensor, codes: Tensor) -> Tensor:
-    """[count, num_codes]: `|R_i h_j|^2`."""
-    width = factors.shape[1] * codes.shape[1]
-    return torch.cat([(factors[span] @ codes).square().sum(1) for span in spans(len(factors), width)])
-
-
-def _centred_factor(cores: Sequence[Tensor]) -> Tensor:
-    """F with `F F^T` the covariance of the train's vectors, found without squaring or listing them."""
-    mean, factor = cores[-1].new_ones(1), cores[-1].new_zeros(1, 1)
-    for core in reversed(cores):
-        means = core @ mean
-        mean = means.mean(1)
-        columns = torch.cat([means - mean[:, None], (core @ factor).flatten(1)], 1)
-        factor = torch.linalg.qr(columns.T, mode="r")[1].T / math.sqrt(core.shape[1])
-    return factor
+_COMPILED_LEAST_SIZE = 1 << 13  # numbers in the flats' axes: a smaller cloud does not repay importing numba
+_COMPILED_LEAST_RANK = 4  # the kernels pad a flat to 16 axes
+_COMPILED_MOST_K = 64  # they keep the k best by insertion
 
 
 class ExactSearch:
-    """Searches in float32, and again in float64 for each query whose answer rounding could have changed."""
-
-    # The expanded square loses about log10(norms / distance^2) of float32's seven digits.
-    _MAX_CANCELLATION = 300.0
+    """Prepares what it needs on first use. Call it inside `full_precision`, from any number of threads."""
 
     def __init__(self, cores: Sequence[Tensor]) -> None:
         self._cores = [core.detach() for core in cores]
-        self._flats: dict[torch.dtype, Flats] = {}
-
-    def flats(self, dtype: torch.dtype) -> Flats:
-        if dtype not in self._flats:
-            self._flats[dtype] = Flats(self._cores, dtype)
-        return self._flats[dtype]
+        self._host = float64_device(cores[0].device)
 
     def __call__(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        if queries.dtype == torch.float64:
-            return self._precise(queries, k)
-        flats = self.flats(queries.dtype)
-        squares, indices = flats.search(queries, k)
-        norms = torch.linalg.vector_norm(queries - flats.origin, dim=1).square()
-        norms += flats.extent[indices[:, 0] // flats.num_codes]
-        trusted = (norms < self._MAX_CANCELLATION * squares[:, 0]) & squares[:, -1].isfinite() & (norms > 1e-30)
+        """Distances and flat indices, both [n, k]."""
+        if queries.dtype == torch.float64 or not len(queries) or not self._fits_float32:
+            points = queries.to(self._host).double()
+            distances, indices = self._measure(points, self._precise.search(points, k)[1])
+            return distances.to(queries.dtype).to(queries.device), indices.to(queries.device)
+
+        squares, indices, magnitudes = (self._search if k <= _COMPILED_MOST_K else self._in_torch)(queries, k)
+        # Rounding that blurs the first distance but not the last leaves the choice of points right.
+        sharp = (magnitudes / _MAX_CANCELLATION)[:, None] < squares
+        sharp &= ((magnitudes.clamp(_SMALLEST, _LARGEST) == magnitudes) & (squares[:, -1] < torch.inf))[:, None]
         distances = squares.sqrt_()
-        if not trusted.all():
-            again, indices[~trusted] = self._precise(queries[~trusted].double(), k)
-            distances[~trusted] = again.to(distances.dtype)
+        if len(rows := (~sharp[:, 0]).nonzero()[:, 0]):
+            points, chosen, lost = (part[rows].to(self._host) for part in (queries, indices, ~sharp[:, -1]))
+            points = points.double()
+            if lost.any():
+                chosen[lost] = self._precise.search(points[lost], k)[1]
+            again, chosen = self._measure(points, chosen)
+            distances[rows], indices[rows] = again.float().to(rows.device), chosen.to(rows.device)
         return distances, indices
 
-    def _precise(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        distances, indices = self.flats(torch.float64).search(queries, k)
-        cores = [core.double() for core in self._cores]
-        for span in spans(len(queries), k * queries.shape[1]):  # by subtraction, so that a match is 0
-            points = contraction.select(cores, indices[span].flatten()).unflatten(0, (-1, k))
+    def _measure(self, queries: Tensor, indices: Tensor) -> tuple[Tensor, Tensor]:
+        """The distances in float64 and by subtraction, so that a match is 0; and `indices` in their order."""
+        n, k = indices.shape
+        distances = queries.new_empty(n, k)
+        for span in spans(n, k * queries.shape[1]):
+            points = contraction.select(self._precise_cores, indices[span].flatten()).unflatten(0, (-1, k))
             distances[span] = (points - queries[span, None]).norm(dim=2)
         distances, order = distances.sort(dim=1, stable=True)
         return distances, indices.gather(1, order)
+
+    @functools.cached_property
+    def _flats(self) -> Flats:
+        return Flats(self._cores, torch.float32)
+
+    @functools.cached_property
+    def _fits_float32(self) -> bool:
+        return bool(self._flats.extent.max() < _LARGEST)
+
+    @functools.cached_property
+    def _precise_cores(self) -> list[Tensor]:
+        """Each slice lies together in memory, since points are built slice by slice."""
+        return [core.to(self._host).transpose(0, 1).contiguous().double().transpose(0, 1) for core in self._cores]
+
+    @functools.cached_property
+    def _precise(self) -> Flats:
+        return Flats(self._precise_cores, torch.float64)
+
+    @functools.cached_property
+    def _in_torch(self) -> Callable[[Tensor, int], Found]:
+        flats = self._flats
+        return BulkSearch(flats) if flats.table is not None and paths.in_bulk(flats.device) else flats.find
+
+    @functools.cached_property
+    def _search(self) -> Callable[[Tensor, int], Found]:
+        flats = self._flats
+        suits = flats.table is not None and flats.rank >= _COMPILED_LEAST_RANK
+        suits &= flats.basis.numel() >= _COMPILED_LEAST_SIZE
+        if suits and (way := paths.search_path(flats.device)) in ("int8", "float32"):
+            from ttpc.search.compiled import CompiledSearch  # imports numba
+
+            return CompiledSearch(flats, int8=way == "int8")
+        return self._in_torch

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import PEAK_MB, dense, distances, needs_cuda, needs_linux, python, randn, random_cloud
 from ttpc import TTCloud
-from ttpc.search import beam, exact
+from ttpc.search import beam, flats
 
 shapes = st.lists(st.integers(1, 7), min_size=1, max_size=4).map(tuple)
 
@@ -66,7 +66,7 @@ def test_exact_where_squares_leave_float32(scale):
 
 
 def test_clouds_too_large_for_tables_give_the_same_answers(monkeypatch):
-    monkeypatch.setattr(exact, "_CODE_BLOCK", 7)
+    monkeypatch.setattr(flats, "_CODE_BLOCK", 7)
     monkeypatch.setattr(beam, "_TABLE_LIMIT", 5)
     cloud, queries = random_cloud(6, (4, 5, 3, 2), 3), randn(30, 6, seed=8)
     assert_exact(cloud, queries, 11)

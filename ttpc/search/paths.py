@@ -1,0 +1,34 @@
+"""Which way the exact search takes on this machine. All ways give the same answers."""
+
+import os
+
+import torch
+
+MEANINGS = {
+    "int8": "compiled kernels; int8 products (VNNI) rule flats out, and float32 searches the rest",
+    "float32": "compiled kernels in float32; int8 needs a processor with AVX-512 VNNI or AVX-VNNI",
+    "torch": "torch's float32 products; the compiled kernels need numba and an x86 processor with AVX2",
+    "bulk": "torch's float32 products, in few large operations",
+}
+
+
+def search_path(device: torch.device | str = "cpu") -> str:
+    """How `TTCloud.nearest` searches on `device`: `"int8"`, `"float32"` or `"torch"` on a CPU, else `"bulk"`.
+
+    A CPU takes `"torch"` also for float64, more than 64 neighbours, and a cloud that is tiny, huge or of rank below 4.
+    """
+    if in_bulk(torch.device(device)):
+        return "bulk"
+    try:
+        from ttpc.search import simd
+    except ImportError:  # numba refuses a NumPy that is newer than itself
+        return "torch"
+    if not simd.HAS_AVX2:
+        return "torch"
+    held_back = os.environ.get("ATEN_CPU_CAPABILITY") in ("default", "avx2")  # what holds torch back holds us too
+    return "int8" if simd.HAS_INT8 and not held_back else "float32"
+
+
+def in_bulk(device: torch.device) -> bool:
+    """Whether the number of operations counts for more than the arithmetic."""
+    return device.type != "cpu"
