@@ -15,12 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ttpc.search import kernels, simd
+from ttpc.search import kernels
 from ttpc.search.flats import Flats, Found
+from ttpc.support import simd
+from ttpc.support.simd import as_array, empty, padded, zeros
 
 _BOUNDS = 1 << 21  # held at once by a thread: they stay in the last-level cache, and each flat still has many queries
 _MAX_INT8_DIM = (1 << 31) // (255 * 127)  # beyond, a sum could overflow
-_LINE = 64  # bytes in a line of the cache
 
 
 class CompiledSearch:
@@ -33,12 +34,12 @@ class CompiledSearch:
         self._outline = _outline(flats, self._int8)
         codes, norms = flats.table
         axes = flats.basis[: -flats.count].unflatten(0, (flats.count, -1))
-        slopes = _padded(-2 * axes.mT @ flats.factors, 1, 4, simd.NARROW).unflatten(2, (-1, simd.NARROW))
+        slopes = padded(-2 * axes.mT @ flats.factors, 1, 4, simd.NARROW).unflatten(2, (-1, simd.NARROW))
         self._contents = kernels.Contents(
-            _array(slopes.transpose(1, 2)),
-            _array(_padded(codes, simd.NARROW, simd.WIDE).unflatten(1, (-1, simd.WIDE)).transpose(0, 1)),
-            _array(_padded(norms, 1, simd.WIDE, value=torch.nan).unflatten(1, (-1, simd.WIDE))),
-            _array(norms.mean(1)),
+            as_array(slopes.transpose(1, 2)),
+            as_array(padded(codes, simd.NARROW, simd.WIDE).unflatten(1, (-1, simd.WIDE)).transpose(0, 1)),
+            as_array(padded(norms, 1, simd.WIDE, value=torch.nan).unflatten(1, (-1, simd.WIDE))),
+            as_array(norms.mean(1)),
             flats.num_codes,
         )
 
@@ -63,16 +64,16 @@ class CompiledSearch:
     def bound(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Bounds [count, n]; each query's most promising flat; its distance from the origin. `n` is padded."""
         width, dim = -(-len(queries) // simd.WIDE) * simd.WIDE, self._outline.centres.shape[1]
-        tile = _zeros(dim, simd.WIDE)
-        columns = _zeros(dim // 4, simd.WIDE).view(np.int32) if self._int8 else tile
-        results = _empty(len(self._outline.radii), width), _empty(width), _empty(width)
+        tile = zeros(dim, simd.WIDE)
+        columns = zeros(dim // 4, simd.WIDE).view(np.int32) if self._int8 else tile
+        results = empty(len(self._outline.radii), width), empty(width), empty(width)
         kernels.bound_flats(queries, self._origin, self._outline, tile, columns, *results)
         return results
 
     def _search_block(self, queries: np.ndarray, squares: np.ndarray, indices: np.ndarray, sizes: np.ndarray) -> None:
         bounds, firsts, lengths = self.bound(queries)
         outline, contents = self._outline, self._contents
-        room = _zeros(simd.ROWS, outline.centres.shape[1]), _zeros(simd.ROWS, contents.codes.shape[1])
+        room = zeros(simd.ROWS, outline.centres.shape[1]), zeros(simd.ROWS, contents.codes.shape[1])
         kernels.open_flats(queries, self._origin, outline, contents, room, bounds, firsts, squares, indices, sizes)
         # Subtracting the origin rounds the query itself. That error grows with its length, not with the square.
         with np.errstate(over="ignore"):
@@ -81,8 +82,8 @@ class CompiledSearch:
 
 def _outline(flats: Flats, int8: bool) -> kernels.Outline:
     rounding, centres = flats.rounding, flats.basis[-flats.count :]
-    axes = _padded(flats.basis[: -flats.count].unflatten(0, (flats.count, -1)), 1, simd.ROWS, 4)
-    offsets = _padded(flats.offsets[: -flats.count].view(flats.count, -1), 1, simd.ROWS)
+    axes = padded(flats.basis[: -flats.count].unflatten(0, (flats.count, -1)), 1, simd.ROWS, 4)
+    offsets = padded(flats.offsets[: -flats.count].view(flats.count, -1), 1, simd.ROWS)
     steps, excess, errors = torch.ones_like(offsets), torch.zeros_like(offsets), torch.zeros_like(flats.radii)
     if int8:
         steps = axes.abs().amax(2) / 127
@@ -91,35 +92,11 @@ def _outline(flats: Flats, int8: bool) -> kernels.Outline:
         errors = torch.linalg.eigvalsh(lost @ lost.mT)[:, -1].clamp_min(0).sqrt().float()
         axes, excess = levels.to(torch.int8).view(torch.int32), 128 * levels.sum(2) * steps
     return kernels.Outline(
-        _array(_padded(centres, simd.ROWS, 4)),
-        _array((1 - rounding) * centres.square().sum(1) - rounding * flats.radii.square()),
-        _array(flats.radii),
-        _array(axes),
-        _array(torch.stack([steps, excess, offsets], 2)),
-        _array(errors + rounding * flats.rank**0.5),
+        as_array(padded(centres, simd.ROWS, 4)),
+        as_array((1 - rounding) * centres.square().sum(1) - rounding * flats.radii.square()),
+        as_array(flats.radii),
+        as_array(axes),
+        as_array(torch.stack([steps, excess, offsets], 2)),
+        as_array(errors + rounding * flats.rank**0.5),
         np.float32(rounding),
     )
-
-
-def _padded(tensor: Tensor, *multiples: int, value: float = 0) -> Tensor:
-    """With each axis lengthened to a multiple of its number."""
-    extra = [-size % multiple for size, multiple in zip(tensor.shape, multiples, strict=True)]
-    return torch.nn.functional.pad(tensor, [side for size in reversed(extra) for side in (0, size)], value=value)
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.clone(memory_format=torch.contiguous_format).numpy()  # torch aligns its memory to a line
-
-
-def _empty(*shape: int) -> np.ndarray:
-    """Float32, aligned to a line: a vector that straddles two takes twice as long to load."""
-    size = 4 * int(np.prod(shape))
-    memory = np.empty(size + _LINE, np.uint8)
-    start = -memory.ctypes.data % _LINE
-    return memory[start : start + size].view(np.float32).reshape(shape)
-
-
-def _zeros(*shape: int) -> np.ndarray:
-    array = _empty(*shape)
-    array.fill(0)
-    return array

@@ -3,20 +3,19 @@
 `compiled.py` prepares the arrays and derives the bounds. Kernels run on one thread and release the GIL.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
 from numpy import float32, ndarray
 
 from ttpc.search.flats import PROMISE
-from ttpc.search.simd import (
+from ttpc.support.simd import (
     NARROW,
     ROWS,
     WIDE,
     full,
     if_less,
+    kernel,
     lanes_below,
     load,
     lowest_lane,
@@ -51,15 +50,7 @@ class Contents(NamedTuple):
     num_codes: int
 
 
-def _kernel(function: Callable) -> Any:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the installation nor the user's home can be written to
-        return numba.njit(**options)(function)
-
-
-@_kernel
+@kernel
 def _round_tile(tile: ndarray, packed: ndarray, steps: ndarray, errors: ndarray) -> None:
     """Each column of `tile` as levels from -127 to 127 plus 128, four to a word; its step; its squared error."""
     largest = full(_LEAST_STEP)
@@ -76,12 +67,12 @@ def _round_tile(tile: ndarray, packed: ndarray, steps: ndarray, errors: ndarray)
                 value = tile[4 * word + byte, lane]
                 level = np.rint(value * inverse)
                 error += (value - level * steps[lane]) * (value - level * steps[lane])
-                levels |= (np.int32(level) + 128) << 8 * byte
+                levels |= (int(level) + 128) << 8 * byte
             packed[word, lane] = levels
             errors[lane] += error
 
 
-@_kernel
+@kernel
 def bound_flats(
     queries: ndarray,
     origin: ndarray,
@@ -132,7 +123,7 @@ def bound_flats(
         store(firsts, (start,), first)
 
 
-@_kernel
+@kernel
 def open_flats(
     queries: ndarray,
     origin: ndarray,

@@ -20,7 +20,7 @@ def search_path(device: torch.device | str = "cpu") -> str:
     if in_bulk(torch.device(device)):
         return "bulk"
     try:
-        from ttpc.search import simd
+        from ttpc.support import simd
     except ImportError:  # numba refuses a NumPy that is newer than itself
         return "torch"
     if not simd.HAS_AVX2:

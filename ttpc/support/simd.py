@@ -1,17 +1,21 @@
 """Vector registers for numba, which has no way of its own to name them or the int8 dot product.
 
 A `Vector` is a value inside a kernel: float32 lanes that add, subtract and multiply with each other and with scalars.
-numba's cache on disk watches only the file that holds a kernel, so after a change here, touch `kernels.py`.
+numba's cache on disk watches only the file that holds a kernel, so after a change here, touch those files.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numba
+import numpy as np
+import torch
 from llvmlite import binding, ir
 from numba import config, extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
+from torch import Tensor
 
 _FEATURES = (binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(
     ","
@@ -25,9 +29,43 @@ ROWS = 4  # that `products` multiplies at once
 WIDE = 64 if HAS_AVX512 else 16  # lanes, so that ROWS vectors of sums fill half of the registers
 NARROW = 16  # lanes, for one flat's axes
 _IN_FLIGHT = 8  # independent sums that keep two multipliers of latency 4 busy
+_LINE = 64  # bytes in a line of the cache
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 
 intrinsic: Any = extending.intrinsic  # its annotations keep the first argument, which callers do not pass
+
+
+def kernel(function: Callable) -> Any:
+    """Compiles `function` on first use, without the GIL, and keeps the result on disk if it can."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the installation nor the user's home can be written to
+        return numba.njit(**options)(function)
+
+
+def padded(tensor: Tensor, *multiples: int, value: float = 0) -> Tensor:
+    """With each axis lengthened to a multiple of its number."""
+    extra = [-size % multiple for size, multiple in zip(tensor.shape, multiples, strict=True)]
+    return torch.nn.functional.pad(tensor, [side for size in reversed(extra) for side in (0, size)], value=value)
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    return tensor.clone(memory_format=torch.contiguous_format).numpy()  # torch aligns its memory to a line
+
+
+def empty(*shape: int) -> np.ndarray:
+    """Float32, aligned to a line: a vector that straddles two takes twice as long to load."""
+    size = 4 * int(np.prod(shape))
+    memory = np.empty(size + _LINE, np.uint8)
+    start = -memory.ctypes.data % _LINE
+    return memory[start : start + size].view(np.float32).reshape(shape)
+
+
+def zeros(*shape: int) -> np.ndarray:
+    array = empty(*shape)
+    array.fill(0)
+    return array
 
 
 class Vector(types.Type):
