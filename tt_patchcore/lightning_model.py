@@ -18,12 +18,12 @@ from torch import Tensor, nn
 
 from tt_patchcore import checkpoints
 from tt_patchcore.bank.memory import BankSettings
-from tt_patchcore.bfloat16 import Bfloat16Copy
 from tt_patchcore.engine.photos import Photos, RemainingSteps, first_steps
 from tt_patchcore.engine.pictures import PhotoPictures, draws_as_anomalib
 from tt_patchcore.engine.uneven_shards import UnevenShards
 from tt_patchcore.export.mixin import ExportMixin
 from tt_patchcore.export.resize import keep_antialiasing
+from tt_patchcore.features.bfloat16 import Bfloat16Copy
 from tt_patchcore.images.guard import ImageGuard
 from tt_patchcore.images.reading import check_bit_depth
 from tt_patchcore.images.roi import Roi

@@ -10,12 +10,12 @@ from anomalib.models.image.patchcore.torch_model import PatchcoreModel
 from torch import Tensor, nn
 from torch.nn import functional
 
-from tt_patchcore import bfloat16
 from tt_patchcore.anomaly_map import SeparableMapGenerator
 from tt_patchcore.backbones import BackboneWeights, drop_unused_stages, pad_each_size
 from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.bank.memory import Bank, BankSettings
 from tt_patchcore.export.graph_search import GraphSearch
+from tt_patchcore.features import bfloat16
 from tt_patchcore.images.roi import Roi
 from ttpc import TTCloud
 from ttpc.search.precision import full_precision

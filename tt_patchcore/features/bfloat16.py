@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tt_patchcore.features.fusing import fuse
+
 _lock = threading.Lock()
 
 
@@ -46,6 +48,12 @@ class Bfloat16Copy:
     def __call__(self, images: Tensor) -> dict[str, Tensor]:
         with _lock:
             if self._copy is None or self._copy[0] != images.device:
-                self._copy = images.device, copy.deepcopy(self._extractor).to(torch.bfloat16)
+                self._copy = images.device, self._convert()
             network = self._copy[1]
         return network(images.to(torch.bfloat16, memory_format=torch.channels_last))
+
+    def _convert(self) -> nn.Module:
+        extractor: Any = copy.deepcopy(self._extractor).eval()
+        if hasattr(extractor.feature_extractor, "feature_info") and not hasattr(extractor, "patch_size"):
+            extractor.feature_extractor = fuse(extractor.feature_extractor)
+        return extractor.to(torch.bfloat16)

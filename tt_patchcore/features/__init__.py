@@ -1,0 +1,1 @@
+"""From pixels to features, quickly: the backbone in bfloat16, with its operations fused."""
