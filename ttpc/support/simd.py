@@ -12,11 +12,12 @@ import numba
 import numpy as np
 import torch
 from llvmlite import binding, ir
-from numba import config, extending, types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 from torch import Tensor
 
+config: Any = numba.config  # its attributes come from the environment
 _FEATURES = (binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(
     ","
 )
@@ -100,8 +101,8 @@ def _vectors(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     """Of an array's element, given the array and a tuple of indices, which nothing checks."""
     array = context.make_array(kinds[0])(context, builder, values[0])
-    indices = zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True)
-    indices = [context.cast(builder, index, kind, types.intp) for index, kind in indices]
+    pairs = zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True)
+    indices = [context.cast(builder, index, kind, types.intp) for index, kind in pairs]
     return cgutils.get_item_pointer(context, builder, kinds[0], array, indices)
 
 
