@@ -34,6 +34,12 @@ def test_configs_are_read_as_windows_saves_them(vectors, tmp_path, encoding):
     assert (cloud.shape, cloud.ranks) == ((3, 5), (3,))
 
 
+def test_a_config_may_give_one_value_for_a_list(vectors, tmp_path):
+    (tmp_path / "config.yaml").write_text("shape: 7")
+    assert main(["fit", str(vectors), str(tmp_path / "cloud"), f"--config={tmp_path / 'config.yaml'}"]) == 0
+    assert TTCloud.load(tmp_path / "cloud").shape == (7,)
+
+
 def test_bad_input_ends_in_one_line_and_loses_nothing(vectors, tmp_path, capsys):
     before = vectors.read_bytes()
     assert main(["fit", str(vectors), str(vectors)]) == 2

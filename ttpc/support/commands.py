@@ -28,7 +28,7 @@ def run(program: str, description: str, commands: Commands, argv: Sequence[str] 
     _add_commands(parser, commands)
     try:
         chosen: Any = commands
-        values = parser.parse_args(_inline_configs(sys.argv[1:] if argv is None else argv)).as_dict()
+        values = parser.parse_args(_inline_configs(sys.argv[1:] if argv is None else argv, commands)).as_dict()
         while not callable(chosen):
             chosen, values = chosen[values["command"]], values[values["command"]]
         with warnings.catch_warnings():
@@ -37,6 +37,9 @@ def run(program: str, description: str, commands: Commands, argv: Sequence[str] 
     except (ValueError, OSError, ImportError, RuntimeError) as error:
         print(f"{program}: error: {error}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        print(f"{program}: interrupted", file=sys.stderr)
+        return 130  # as a shell reports Ctrl+C
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -63,12 +66,10 @@ def _add_commands(parser: ArgumentParser, commands: Commands) -> None:
 
 
 def _add_parameter(parser: ArgumentParser, parameter: inspect.Parameter, text: str | None) -> None:
-    kind = parameter.annotation
-    options: dict[str, Any] = {"type": kind, "help": text}
-    if isinstance(kind, UnionType) and NoneType in typing.get_args(kind):
-        kind = typing.get_args(kind)[0]
-    if typing.get_origin(kind) in (list, Sequence):
-        options.update(type=typing.get_args(kind)[0], nargs="+")
+    kind, many = _kind(parameter)
+    options: dict[str, Any] = {"type": parameter.annotation, "help": text}
+    if many:
+        options.update(type=kind, nargs="+")
     elif kind is str:  # as part of a union, a name such as `2024` or `null` would be read as YAML
         options.update(type=str)
     elif kind is bool:
@@ -82,21 +83,38 @@ def _add_parameter(parser: ArgumentParser, parameter: inspect.Parameter, text: s
         parser.add_argument(f"--{parameter.name}", default=default, **options)
 
 
-def _inline_configs(argv: Sequence[str]) -> list[str]:
-    """jsonargparse reads a config in the locale's encoding; from bytes, YAML finds UTF-8 or UTF-16 by itself."""
+def _kind(parameter: inspect.Parameter) -> tuple[Any, bool]:
+    """The type of a parameter's values, and whether it takes several."""
+    kind = parameter.annotation
+    if isinstance(kind, UnionType) and NoneType in typing.get_args(kind):
+        kind = typing.get_args(kind)[0]
+    return (typing.get_args(kind)[0], True) if typing.get_origin(kind) in (list, Sequence) else (kind, False)
+
+
+def _inline_configs(argv: Sequence[str], commands: Any) -> list[str]:
+    """jsonargparse would read a config in the locale's encoding, and take no single value in place of a list."""
     words = [part for word in argv for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
-    for position in range(1, len(words)):
-        if words[position - 1] == "--config":
-            try:
-                settings = yaml.safe_load(Path(words[position]).read_bytes())
-            except yaml.YAMLError as error:
-                raise ValueError(
-                    f"{words[position]} is not YAML in UTF-8 or UTF-16. Mend it or save it so: {error}"
-                ) from error
-            if not isinstance(settings, dict):
-                raise ValueError(f"{words[position]} holds no settings. Write one `name: value` a line.")
+    for position, word in enumerate(words):
+        if not callable(commands):
+            commands = commands.get(word, commands)
+        elif words[position - 1] == "--config":
+            settings = read_settings(word)
+            for name, parameter in inspect.signature(commands).parameters.items():
+                if _kind(parameter)[1] and not isinstance(settings.get(name), list | None):
+                    settings[name] = [settings[name]]
             words[position] = json.dumps(settings, default=str, ensure_ascii=False)
     return words
+
+
+def read_settings(path: str) -> dict[str, Any]:
+    """A YAML file of settings. From bytes, YAML finds UTF-8 or UTF-16 by itself."""
+    try:
+        settings = yaml.safe_load(Path(path).read_bytes())
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not YAML in UTF-8 or UTF-16. Mend it or save it so: {error}") from error
+    if not isinstance(settings, dict):
+        raise ValueError(f"{path} holds no settings. Write one `name: value` a line.")
+    return settings
 
 
 def refuse_overwrite(output: str, *inputs: str) -> None:
