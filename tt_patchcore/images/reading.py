@@ -1,11 +1,12 @@
 """Image files as cameras and people save them."""
 
+import io
 import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import cv2
 import numpy as np
@@ -16,8 +17,10 @@ from torch import Tensor
 from ttpc.storage import StrPath
 
 _EXTENSIONS = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
-_DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError, cv2.error)
+_DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError, cv2.error)
 _WHITE_IS_ZERO, _PLANES = 0, 2  # values of TIFF tags
+
+MAX_PIXELS = 8192 * 8192  # 67 million, which takes in a 65-megapixel camera; such a photo needs 0.8 GB as floats
 
 Paths = StrPath | Iterable[StrPath]
 
@@ -53,32 +56,94 @@ def check_bit_depth(bit_depth: int) -> None:
         raise ValueError(f"bit_depth must be a whole number from 8 to 16, got {bit_depth!r}.")
 
 
+def check_pixel_count(width: int, height: int) -> None:
+    if width * height > MAX_PIXELS:
+        raise _too_large(f"{width} x {height}")
+
+
+def _too_large(count: str) -> UnreadableImageError:
+    return UnreadableImageError(f"it has {count} pixels, and the limit is {MAX_PIXELS:,}. Reduce or crop it.")
+
+
 @contextmanager
 def open_image(path: StrPath) -> Iterator[Image.Image]:
     """Given a name, Pillow maps an uncompressed file into memory, and then scrambles a TIFF that is to be turned."""
-    with Path(path).open("rb") as file:
-        try:
-            image = Image.open(file)
-        except UnidentifiedImageError:
-            raise OSError("it is no image, or of a kind that Pillow cannot open") from None
-        yield image
+    with _naming(path), Path(path).open("rb") as file:
+        yield _open(file)
+
+
+def _open(file: IO[bytes]) -> Image.Image:
+    """Reads the header only."""
+    try:
+        image = Image.open(file)
+    except UnidentifiedImageError:
+        raise OSError("it is no image, or of a kind that Pillow cannot open") from None
+    except (Image.DecompressionBombError, Image.DecompressionBombWarning):  # Pillow's own limit, which is higher
+        raise _too_large(f"over {Image.MAX_IMAGE_PIXELS:,}") from None
+    check_pixel_count(*image.size)
+    return image
+
+
+@contextmanager
+def _naming(source: object) -> Iterator[None]:
+    try:
+        yield
+    except _DECODING_ERRORS as error:
+        reason = error if isinstance(error, UnreadableImageError) else f"{error}. Replace or remove the file."
+        raise UnreadableImageError(f"Cannot read {source}: {reason}") from error
 
 
 def read_image(path: StrPath, bit_depth: int = 16) -> Tensor:
-    """`[3, height, width]` in [0, 1], upright. `bit_depth` is how many bits of a 16-bit file the camera fills."""
+    """`[3, height, width]` in [0, 1], upright. `bit_depth` is how many bits of a 16-bit file the camera fills.
+
+    A photo of more than `MAX_PIXELS` is refused before it is decoded.
+    """
     check_bit_depth(bit_depth)
-    try:
-        with open_image(path) as image:
-            if _is_deep(image):
-                pixels = _scaled(_deep_pixels(image, path), bit_depth)
-                if _tiff_tag(image, ExifTags.Base.PhotometricInterpretation) == _WHITE_IS_ZERO:
-                    pixels = 1 - pixels  # Pillow does this for 8 bits only
-            else:
-                pixels = np.asarray(ImageOps.exif_transpose(image).convert("RGB"), np.float32) * np.float32(1 / 255)
-    except _DECODING_ERRORS as error:
-        reason = error if isinstance(error, UnreadableImageError) else f"{error}. Replace or remove the file."
-        raise UnreadableImageError(f"Cannot read {path}: {reason}") from error
-    return torch.from_numpy(np.ascontiguousarray(pixels.transpose(2, 0, 1)))
+    with open_image(path) as image:
+        return _decode(image, bit_depth)
+
+
+def from_pil(image: Any, bit_depth: int) -> Tensor:
+    """As `read_image`. Pillow misreads some files, so an image that it has not decoded yet is read from its source."""
+    undecoded = bool(getattr(image, "tile", None)) and not image.tell()  # and no later page of its file
+    if undecoded and getattr(image, "filename", None):
+        return read_image(image.filename, bit_depth)
+    with _naming("the PIL image"):
+        check_pixel_count(*image.size)
+        if not (image.width and image.height):
+            raise UnreadableImageError("it is empty. Take the frame again.")
+        if not undecoded:
+            deep = image.mode.startswith(("I", "F"))
+            return _decode(image, bit_depth) if deep else from_pixels(_plain_pixels(image), bit_depth)
+        if image.fp is None:
+            raise UnreadableImageError("it was closed before it was decoded. Keep it open, or call load() on it.")
+        image.fp.seek(0)
+        return _decode(_open(io.BytesIO(image.fp.read())), bit_depth)
+
+
+def from_pixels(pixels: np.ndarray, bit_depth: int) -> Tensor:
+    """`[3, height, width]` in [0, 1] from `[height, width, 1 or 3]`: bytes, deeper whole numbers, or floats."""
+    planes = np.empty((3, *pixels.shape[:2]), np.float32)  # the only copy in floats, as photos may be large
+    if pixels.dtype == np.uint8:
+        np.multiply(pixels.transpose(2, 0, 1), np.float32(1 / 255), out=planes)
+    else:
+        np.divide(pixels.transpose(2, 0, 1), _white(pixels, bit_depth), out=planes, dtype=np.float32)
+    return torch.from_numpy(planes)
+
+
+def _decode(image: Image.Image, bit_depth: int) -> Tensor:
+    if not _is_deep(image):
+        return from_pixels(_plain_pixels(image), bit_depth)
+    planes = from_pixels(_deep_pixels(image), bit_depth)
+    if _tiff_tag(image, ExifTags.Base.PhotometricInterpretation) == _WHITE_IS_ZERO:
+        return 1 - planes  # Pillow does this for 8 bits only
+    return planes
+
+
+def _plain_pixels(image: Image.Image) -> np.ndarray:
+    """[height, width, 3] bytes, upright."""
+    upright = ImageOps.exif_transpose(image)
+    return np.asarray(upright if upright.mode == "RGB" else upright.convert("RGB"))
 
 
 def needs_care(path: StrPath) -> bool:
@@ -116,21 +181,25 @@ def _is_deep(image: Image.Image) -> bool:
     return image.mode.startswith(("I", "F")) or (sign is not None and sign in str(arguments))
 
 
-def _deep_pixels(image: Image.Image, path: StrPath) -> np.ndarray:
-    """[height, width, 3], as stored."""
+def _deep_pixels(image: Any) -> np.ndarray:
+    """[height, width, 1 or 3], as stored. Colour is read from the image's open file."""
     if image.mode.startswith(("I", "F")):
-        return np.repeat(np.asarray(ImageOps.exif_transpose(image))[..., None], 3, 2)
+        return np.asarray(ImageOps.exif_transpose(image))[..., None]
     if image.mode == "CMYK" or _tiff_tag(image, ExifTags.Base.PlanarConfiguration) == _PLANES:  # OpenCV mixes planes up
         raise UnreadableImageError("it has 16 bits in CMYK or in separate planes. Save it as interleaved RGB, or PNG.")
     flags = cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH  # applies EXIF rotation too
-    if (pixels := cv2.imdecode(np.fromfile(path, np.uint8), flags)) is None:
+    image.fp.seek(0)
+    if (pixels := cv2.imdecode(np.frombuffer(image.fp.read(), np.uint8), flags)) is None:
         raise OSError("its data is damaged")
     return pixels[..., ::-1]
 
 
-def _scaled(pixels: np.ndarray, bit_depth: int) -> np.ndarray:
+def _white(pixels: np.ndarray, bit_depth: int) -> np.float32:
+    """The value that stands for white, which none of `pixels` may pass."""
     floating = pixels.dtype.kind == "f"
     white, low, high = 1 if floating else (1 << bit_depth) - 1, pixels.min(), pixels.max()
+    if np.isnan(high):
+        raise UnreadableImageError("it holds NaN. Take the photo again.")
     if not (low >= 0 and high <= white):
         cure = (
             "Raise bit_depth." if not floating and low >= 0 and high < 1 << 16 else "Save it as 8 or 16 bits, unsigned."
@@ -142,4 +211,4 @@ def _scaled(pixels: np.ndarray, bit_depth: int) -> np.ndarray:
             "black. For a 10- or 12-bit camera, set bit_depth to that.",
             stacklevel=1,
         )
-    return pixels.astype(np.float32) / np.float32(white)
+    return np.float32(white)
