@@ -6,20 +6,46 @@ from typing import TYPE_CHECKING
 from tt_patchcore.aliases import Aliases
 from ttpc.support.lazy import lazy_names
 
-__all__ = ["TTPatchcore", "calibrate", "compress", "read_image", "update"]
+__all__ = [
+    "Inspection",
+    "Inspector",
+    "Region",
+    "ReportWriter",
+    "TTPatchcore",
+    "audit",
+    "calibrate",
+    "compress",
+    "predict_files",
+    "read_image",
+    "train",
+    "update",
+]
 
 if TYPE_CHECKING:
     from tt_patchcore.images.reading import read_image
+    from tt_patchcore.inspection.audit import audit
+    from tt_patchcore.inspection.inspector import Inspection, Inspector
     from tt_patchcore.inspection.maintenance import calibrate, compress, update
+    from tt_patchcore.inspection.predict import predict_files
+    from tt_patchcore.inspection.regions import Region
+    from tt_patchcore.inspection.report.callback import ReportWriter
+    from tt_patchcore.inspection.training import train
     from tt_patchcore.lightning_model import TTPatchcore
 else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
+            "Inspection": "inspection.inspector",
+            "Inspector": "inspection.inspector",
+            "Region": "inspection.regions",
+            "ReportWriter": "inspection.report.callback",
             "TTPatchcore": "lightning_model",
+            "audit": "inspection.audit",
             "calibrate": "inspection.maintenance",
             "compress": "inspection.maintenance",
+            "predict_files": "inspection.predict",
             "read_image": "images.reading",
+            "train": "inspection.training",
             "update": "inspection.maintenance",
         },
     )

@@ -1,11 +1,11 @@
 """The `tt-patchcore` command. Each function imports what it needs, so that help does not wait for anomalib."""
 
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 from tt_patchcore.benchmark.command import benchmark
+from tt_patchcore.inspection.commands import audit, predict, train
 from ttpc.support.commands import refuse_overwrite, run
 
 
@@ -13,53 +13,12 @@ def demo(*, output: str = "results/demo", seed: int = 0) -> None:
     """Train on crops of three texture photographs, then find painted defects on unseen crops.
 
     Args:
-        output: Where the test images, heat maps and checkpoint go.
+        output: Where the test images, the report and the checkpoint go.
         seed: Seed of the crops, the defects and the solver.
     """
     from tt_patchcore.inspection.demo import demo
 
     demo(output=output, seed=seed)
-
-
-def predict(
-    checkpoint: str,
-    images: list[str],
-    *,
-    output: str = "results/predict",
-    heat_maps: bool = True,
-    bit_depth: int | None = None,
-    device: str = "auto",
-) -> int:
-    """Score images into a CSV file and heat maps. The exit status is 1 if any file could not be read.
-
-    Args:
-        checkpoint: A TTPatchcore checkpoint.
-        images: Files and folders.
-        output: The folder for predictions.csv and heat_maps/.
-        heat_maps: Whether to draw them.
-        bit_depth: How many bits of a 16-bit file the camera fills. By default, as in training.
-        device: Where to compute; auto takes a GPU if there is one.
-    """
-    from tt_patchcore.images.reading import check_bit_depth, find_images
-    from tt_patchcore.inspection.inference import load_model
-    from tt_patchcore.inspection.predict import predict_files
-    from tt_patchcore.thresholds import NO_THRESHOLD, has_threshold
-
-    maps = (Path(output) / "heat_maps").resolve()
-    files = [file for file in find_images(images) if not file.resolve().is_relative_to(maps)]
-    if not files:
-        raise ValueError(f"All the images lie in {maps}, where the heat maps go. Give another --output.")
-    model = load_model(checkpoint, device)
-    if bit_depth is not None:
-        check_bit_depth(bit_depth)
-        model.bit_depth = bit_depth
-    if not has_threshold(model.post_processor):
-        warnings.warn(NO_THRESHOLD, stacklevel=1)
-    verdicts = Counter(row["verdict"] for row in predict_files(model, files, Path(output), heat_maps))
-    print(
-        f"{Path(output) / 'predictions.csv'}: " + ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
-    )
-    return int("error" in verdicts)
 
 
 def compress(
@@ -158,7 +117,11 @@ def calibrate(
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    commands = (demo, predict, compress, update, calibrate, benchmark)
-    return run(
-        "tt-patchcore", "PatchCore with a tensor-train bank.", {command.__name__: command for command in commands}, argv
-    )
+    commands = {
+        command.__name__: command for command in (train, predict, audit, demo, compress, update, calibrate, benchmark)
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Image size .* exceeds limit"
+        )  # Pillow's; the photo is refused by a lower one
+        return run("tt-patchcore", "PatchCore with a tensor-train bank.", commands, argv)

@@ -1,4 +1,4 @@
-"""Scoring image files into a table and heat maps."""
+"""Scoring image files into tables, heat maps and a report."""
 
 import os
 import sys
@@ -7,69 +7,102 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from matplotlib import colormaps
-from PIL import Image
-from torch import Tensor
-from torchvision.transforms.v2 import Compose, Normalize
-
-from tt_patchcore.images.reading import UnreadableImageError, read_image
-from tt_patchcore.inspection.inference import evaluating, pre_process
+from tt_patchcore.images.reading import Paths, UnreadableImageError, find_images, read_image
+from tt_patchcore.inspection.inspector import Inspector
+from tt_patchcore.inspection.regions import Region
+from tt_patchcore.inspection.report.page import Report
+from tt_patchcore.inspection.report.pictures import Picture, stretched
 from tt_patchcore.lightning_model import TTPatchcore
 from tt_patchcore.thresholds import has_threshold
-from ttpc.storage import atomic_path
+from ttpc.storage import StrPath
 from ttpc.support.progress import progress_bar
 from ttpc.support.tables import write_csv
 
+_HEAT_MAPS = "heat_maps"
+
 
 def predict_files(
-    model: TTPatchcore, files: Sequence[Path], output: Path, heat_maps: bool = True
+    model: StrPath | TTPatchcore,
+    files: Paths,
+    output: StrPath,
+    heat_maps: bool = True,
+    *,
+    report: bool = True,
+    min_area: float = 0,
+    bit_depth: int | None = None,
+    device: str = "auto",
 ) -> list[dict[str, Any]]:
-    """Write `predictions.csv` and `heat_maps/` under `output`, and return the rows. A bad file's verdict is `error`."""
+    """Inspect `files` (files or folders), and return each one's `file`, `score`, `verdict` and `regions`.
+
+    The folder `output` gets `predictions.csv`, `regions.csv`, and unless they are turned off `heat_maps/` and
+    `report.html`. A file that cannot be scored has only the verdict `error`. The other arguments are `Inspector`'s.
+    """
+    output = Path(output)
+    maps = (output / _HEAT_MAPS).resolve()
+    if not (files := [file for file in find_images(files) if not file.resolve().is_relative_to(maps)]):
+        raise ValueError(f"All the images lie in {maps}, where the heat maps go. Give another output folder.")
+    inspector = Inspector(model, min_area, bit_depth=bit_depth, device=device)
+    output.mkdir(parents=True, exist_ok=True)
+    page = _empty_report(inspector, model) if report else None
+
     rows: list[dict[str, Any]] = []
-    with evaluating(model), progress_bar("Scoring", len(files)) as advance:
+    with progress_bar("Scoring", len(files)) as advance:
         for file, name in zip(files, _map_names(files), strict=True):
-            rows.append(
-                {"file": str(file), **_predict(model, file, output / "heat_maps" / name if heat_maps else None)}
-            )
+            heat_map = Path(_HEAT_MAPS, name) if heat_maps else None
+            rows.append({"file": str(file), **_predict(inspector, file, output, heat_map, page)})
             advance()
+
     write_csv(output / "predictions.csv", ("file", "score", "verdict"), rows)
+    regions = (
+        {"file": row["file"], **region._asdict(), "peak": _rounded(region.peak)}
+        for row in rows
+        for region in row.get("regions", ())
+    )
+    write_csv(output / "regions.csv", ("file", *Region._fields), regions)
+    if page is not None:
+        page.write(output / "report.html")
     return rows
 
 
-def _predict(model: TTPatchcore, file: Path, heat_map: Path | None) -> dict[str, Any]:
+def _predict(
+    inspector: Inspector, file: Path, output: Path, heat_map: Path | None, page: Report | None
+) -> dict[str, Any]:
     try:
-        image = read_image(file, model.bit_depth)
+        image = read_image(file, inspector.bit_depth)
+        found = inspector.inspect(image, str(file))
     except UnreadableImageError as error:
         print(error, file=sys.stderr)
+        if page is not None:
+            page.add_error(file, str(error))
         return {"verdict": "error"}
-    result = model.model(pre_process(model, image))
-    post = model.post_processor
-    result = result if post is None else post(result)
-    if heat_map is not None:
-        heat = result.anomaly_map[0, 0].float().cpu()
-        if not (has_threshold(post) and post.enable_normalization):
-            heat = (heat - heat.min()) / (heat.max() - heat.min()).clamp_min(1e-12)
-        save_heat_map(_as_seen(model, image), heat, heat_map)
-    verdict = "uncalibrated" if result.pred_label is None else "defective" if result.pred_label else "good"
-    return {"score": float(f"{float(result.pred_score):.7g}"), "verdict": verdict}
+    if heat_map is not None or page is not None:
+        post = inspector.model.post_processor
+        scaled = has_threshold(post) and post.enable_normalization
+        picture = Picture.of(inspector.model, image, found.anomaly_map if scaled else stretched(found.anomaly_map))
+        if heat_map is not None:
+            picture.save(output / heat_map)
+        if page is not None:
+            shown = (found.verdict, found.score, picture, found.regions, found.mask)
+            page.add(file, *shown, rank_by=found.raw_score, heat_map=heat_map)
+    return {"score": _rounded(found.score), "verdict": found.verdict, "regions": found.regions}
 
 
-def _as_seen(model: TTPatchcore, image: Tensor) -> Tensor:
-    """The image resized and cropped as for the backbone, so that the map lies over the right pixels."""
-    transform = getattr(model.pre_processor, "transform", None)
-    for step in transform.transforms if isinstance(transform, Compose) else [transform]:
-        if step is not None and not isinstance(step, Normalize):
-            image = step(image)
-    return image
+def _empty_report(inspector: Inspector, source: StrPath | TTPatchcore) -> Report:
+    post = inspector.model.post_processor
+    calibrated = has_threshold(post) and post.enable_thresholding
+    notes = [] if isinstance(source, TTPatchcore) else [f"Model: {source}"]
+    if not calibrated:
+        notes.append("The model has no threshold, so there are no verdicts, and each heat map has its own scale.")
+    if inspector.min_area:
+        notes.append(f"Specks of fewer than {inspector.min_area:,.0f} pixels are ignored.")
+    if inspector.model.model.roi is not None:
+        notes.append("What is dimmed in a heat map was not inspected.")
+    return Report("Inspection report", notes, float(post.normalized_image_threshold) if calibrated else None)
 
 
-def save_heat_map(image: Tensor, heat: Tensor, path: Path) -> None:
-    """`image` [3, height, width] beside itself under `heat` [height, width]; both run from 0 to 1."""
-    picture = image.clamp(0, 1).permute(1, 2, 0).numpy()
-    overlay = 0.5 * picture + 0.5 * colormaps["turbo"](heat.numpy())[..., :3]
-    with atomic_path(path) as scratch:
-        Image.fromarray((np.hstack([picture, overlay]) * 255).round().astype(np.uint8)).save(scratch)
+def _rounded(value: float) -> float:
+    """To the digits that float32 has."""
+    return float(f"{value:.7g}")
 
 
 def _map_names(files: Sequence[Path]) -> list[Path]:

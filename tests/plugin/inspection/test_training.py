@@ -1,0 +1,137 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from PIL import Image
+
+from tests.plugin.inspection.test_report import report_data
+from tests.plugin.parts import SIZE, part, table
+from tt_patchcore import Inspector, audit, train
+from tt_patchcore.cli import main
+from tt_patchcore.inspection.training import _split
+
+QUICK = {"image_size": SIZE, "solver_options": {"rounds": 1}}
+
+
+@pytest.fixture
+def mixed(parts):
+    """35 good images, among which one defective has got, twice."""
+    shutil.copytree(parts / "part/train/good", "照片")
+    shutil.copytree(parts / "held", "照片/more")
+    shutil.copy(parts / "part/test/spot/000.png", "照片/odd.png")
+    Image.open("照片/odd.png").save("照片/odd.bmp")
+    return "照片"
+
+
+def model_config(**arguments):
+    settings = {"model": {"class_path": "tt_patchcore.TTPatchcore", "init_args": arguments}, "data": {}}
+    Path("model.yaml").write_text(yaml.safe_dump(settings), "utf-16")
+    return "model.yaml"
+
+
+def test_train_writes_one_file_and_says_what_it_can_do(parts, capfd, caplog):
+    config = model_config(backbone="tf_efficientnet_lite0", bank_bytes=30_000, bank_dtype="float16", **QUICK)
+    words = [parts / "part/train", parts / "held", "--output", "模型.ckpt", "--defects", parts / "part/test/spot"]
+    assert main(["train", *map(str, words), "--model_config", config, "--bank_dtype", "int8"]) == 0
+    out, err = capfd.readouterr()
+    assert f"模型.ckpt: {Path('模型.ckpt').stat().st_size:,} bytes" in out
+    for fact in ("Trained on 18 images", " ms ", "17 held-out images", "rate of 5.6%", "catches 4 of 4"):
+        assert fact in out
+    assert "suspects" not in out
+    assert caplog.messages == []
+    assert [line for line in err.splitlines() if "100%" not in line and "too few" not in line] == []
+    assert sorted(path.name for path in Path().iterdir()) == ["model.yaml", "模型.ckpt"]
+    inspector = Inspector("模型.ckpt")
+    assert 25_000 < inspector.model.bank_nbytes <= 30_000
+    assert "int8" in str(inspector.model.cloud.dtype)
+    assert inspector(part(700, defect=True)[0]).verdict == "defective"
+
+
+def test_train_names_suspects_and_keeps_them(mixed):
+    done = train(mixed, false_alarm_rate=0.2, hold_out=9, **QUICK)
+    assert sorted(file.name for file in done.suspects) == ["odd.bmp", "odd.png"]
+    assert (len(done.trained_on), len(done.held_out), done.false_alarm_rate) == (28, 9, 0.2)
+    assert done.model.model.bank.patches_seen == 28 * (SIZE // 8) ** 2
+    scores = sorted(Inspector(done.model)(file).raw_score for file in done.held_out)
+    assert float(done.model.post_processor.image_threshold) == pytest.approx(scores[-2], rel=1e-4)
+
+
+def test_a_roi_from_a_config_hides_clutter_and_refuses_another_camera(parts):
+    mask = np.zeros((300, 300), np.uint8)
+    mask[:, :150] = 255
+    Image.fromarray(mask).save("mask.png")
+    settings = {"good": str(parts / "held"), "output": "model.ckpt", "roi": "mask.png", "image_size": SIZE}
+    Path("train.yaml").write_text(yaml.safe_dump(settings | {"false_alarm_rate": 0.2, "audit": False}))
+    assert main(["train", "--config", "train.yaml"]) == 0
+    Path("new").mkdir()
+    for name, columns in {"a_clean": np.s_[:0], "b_outside": np.s_[50:], "c_inside": np.s_[30:70]}.items():
+        pixels = part(701)[0]
+        pixels[30:60, columns] = (250, 20, 20)
+        Image.fromarray(pixels).save(f"new/{name}.png")
+    Image.fromarray(pixels[:50]).save("new/d_wide.png")
+    assert main(["predict", "model.ckpt", "new", "--output", "out"]) == 1
+    clean, outside, inside, wide = table("out/predictions.csv")
+    assert (outside["score"], inside["verdict"], wide["verdict"]) == (clean["score"], "defective", "error")
+    assert all(float(row["x"]) + float(row["width"]) <= SIZE / 2 for row in table("out/regions.csv"))
+
+
+@pytest.mark.parametrize(("count", "rate", "held"), [(2, 0.05, 1), (30, 0.05, 15), (60, 0.05, 19), (200, 0.05, 40)])
+def test_enough_is_held_out_for_the_rate_and_copies_count_once(count, rate, held):
+    files = [Path(f"{number}.png") for number in range(2 * count)]
+    for number, file in enumerate(files):
+        file.write_text(str(number % count))
+    with pytest.warns(UserWarning, match="copies"):
+        learned, held_out = _split(files, None, rate, 0)
+    assert len(held_out) == held
+    assert sorted(int(file.read_text()) for file in (*learned, *held_out)) == list(range(count))
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("照片 --output 照片", "is a folder"),
+        ("照片 --output 照片/000.png", "never overwritten"),
+        ("照片 --output m.ckpt --defects 照片/odd.png", "both as good and as defective"),
+        ("照片 --output m.ckpt --defects nowhere", "nowhere"),
+        ("照片 --output m.ckpt --hold_out 37", "leaves none"),
+        ("照片 --output m.ckpt --model_config model.yaml", "bank_size"),
+        ("照片/000.png --output m.ckpt", "at least 2"),
+    ],
+)
+def test_train_refuses_before_the_long_work(mixed, words, cause, capsys):
+    model_config(bank_size=3)
+    assert main(["train", *words.split()]) == 2
+    error = capsys.readouterr().err
+    assert cause in error
+    assert "100%" not in error
+    assert not Path("m.ckpt").exists()
+
+
+def test_audit_puts_a_repeated_defect_first_and_goes_on_past_a_bad_file(mixed, capsys):
+    Path("照片/broken.png").write_bytes(b"junk")
+    assert main(["audit", mixed, "--output", "out", "--image_size", str(SIZE)]) == 1
+    assert "2 suspect, 35 ordinary, 1 error" in capsys.readouterr().out
+    *rows, broken = table("out/audit.csv")
+    assert broken == {"file": str(Path("照片/broken.png")), "score": ""}
+    assert {Path(row["file"]).stem for row in rows[:2]} == {"odd"}
+    scores = [float(row["score"]) for row in rows]
+    assert scores == sorted(scores, reverse=True)
+    first = report_data("out/report.html")["photos"][0]
+    x, y, width, height, *_ = first["regions"][0]
+    assert part(21, defect=True)[1][y + height // 2, x + width // 2]
+
+
+def test_audit_needs_something_to_compare_with(parts):
+    with pytest.raises(ValueError, match="at least 3"):
+        audit([parts / "held/000.png", parts / "held/001.png"], **QUICK)
+    few = audit([parts / f"held/00{number}.png" for number in range(3)] + [parts / "part/test/spot/001.png"], **QUICK)
+    assert (few[0].file.parent.name, few[0].verdict) == ("spot", "ordinary")
+
+
+def test_audit_finds_defective_transistors_among_good_ones(data):
+    folder = data / "mvtec/transistor"
+    hidden = [folder / "test" / kind / "000.png" for kind in ("bent_lead", "cut_lead", "damaged_case", "misplaced")]
+    ranked = audit([*sorted((folder / "train/good").iterdir())[:60], *hidden])
+    assert set(hidden) <= {image.file for image in ranked[:10]}

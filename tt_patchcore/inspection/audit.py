@@ -1,0 +1,133 @@
+"""Looking for defective photos among the good ones, which would teach a bank that their defects are normal."""
+
+import math
+import sys
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tt_patchcore.bank.embedding_store import EmbeddingStore
+from tt_patchcore.images.geometry import to_photo
+from tt_patchcore.images.reading import Paths, UnreadableImageError, find_images, read_image
+from tt_patchcore.inspection.inference import evaluating, new_model, pick_device, pre_process
+from tt_patchcore.inspection.outliers import patch_distances
+from tt_patchcore.inspection.regions import find_regions
+from tt_patchcore.inspection.report.page import Report
+from tt_patchcore.inspection.report.pictures import Picture, stretched
+from tt_patchcore.lightning_model import TTPatchcore
+from ttpc.storage import StrPath
+from ttpc.support.progress import progress_bar
+from ttpc.support.tables import write_csv
+
+LEAST_TO_JUDGE = 10  # images; fewer say too little about their own spread to call one a suspect
+_DEVIATIONS = 6  # above the median, for a suspect. Good images' scores have a long tail, and often reach 4
+_LEAST_DEVIATION = 0.05  # of the median: among near copies, any small difference would be many deviations
+_MAD_TO_DEVIATION = 1.4826  # for a normal distribution
+_OUTLINED = 10  # the first so many get an outline in the report, suspects or not
+
+
+class Audited(NamedTuple):
+    """One image. Its `verdict` is `suspect`, `ordinary`, or `error` for a file that has no score."""
+
+    file: Path
+    score: float | None
+    verdict: str
+
+
+class Ranking(NamedTuple):
+    """The images, worst first, with what it takes to show where."""
+
+    images: list[Audited]
+    limit: float | None  # the score above which an image is a suspect
+    maps: dict[Path, tuple[Tensor, torch.Size, torch.Size]]  # the patches' distances, their grid, the input's size
+    errors: dict[Path, str]
+
+
+def audit(good: Paths, output: StrPath | None = None, *, device: str = "auto", **options: Any) -> list[Audited]:
+    """Rank the images in `good` (files or folders) by how unlike the others they are, worst first.
+
+    The folder `output` gets `audit.csv` and `report.html`. `options` are arguments of `TTPatchcore`, as for `train`;
+    those that count are the backbone's, the pre-processing, `roi` and `bit_depth`. No image is changed or removed.
+    """
+    files = find_images(good)
+    model = new_model(**options).to(pick_device(device))
+    if output is not None:
+        Path(output).mkdir(parents=True, exist_ok=True)
+    ranking = rank(model, files)
+    for message in ranking.errors.values():
+        print(message, file=sys.stderr)
+    if output is not None:
+        rows = (
+            {"file": str(image.file), "score": "" if image.score is None else image.score} for image in ranking.images
+        )
+        write_csv(Path(output) / "audit.csv", ("file", "score"), rows)
+        _report(model, ranking).write(Path(output) / "report.html")
+    return ranking.images
+
+
+def rank(model: TTPatchcore, files: Sequence[Path]) -> Ranking:
+    """An image's score is its oddest patch's distance from the other images. `model`'s bank plays no part."""
+    spans, shapes, errors = [], {}, {}
+    with evaluating(model), closing(EmbeddingStore(model.model.embedding_store.directory)) as store:
+        with progress_bar("Reading for the audit", len(files)) as advance:
+            for file in files:
+                advance()
+                try:
+                    image = pre_process(model, read_image(file, model.bit_depth), str(file))
+                except UnreadableImageError as error:
+                    errors[file] = str(error)
+                    continue
+                embedding, start = model.model.embed(image), len(store)
+                store.append(model.model.to_patches(embedding))
+                spans.append(slice(start, len(store)))
+                shapes[file] = (embedding.shape[-2:], image.shape[-2:])
+        if len(spans) < 3:
+            cause = next(iter(errors.values()), "Give more.")
+            raise ValueError(f"An audit compares at least 3 images, and has {len(spans)}. {cause}")
+        distances = patch_distances(store, spans, model.model.bank.device, model.hparams.seed or 0)
+
+    scores = {file: float(f"{found.max():.7g}") for file, found in zip(shapes, distances, strict=True)}
+    limit = _limit(np.array(list(scores.values())))
+    images = [
+        Audited(file, score, "suspect" if limit is not None and score > limit else "ordinary")
+        for file, score in sorted(scores.items(), key=lambda pair: -pair[1])
+    ]
+    maps = {file: (found, *shapes[file]) for file, found in zip(shapes, distances, strict=True)}
+    return Ranking([*images, *(Audited(file, None, "error") for file in errors)], limit, maps, errors)
+
+
+def _limit(scores: np.ndarray) -> float | None:
+    """From the median and the median deviation, which the suspects themselves hardly move."""
+    median = np.median(scores)
+    if len(scores) < LEAST_TO_JUDGE or not median:
+        return None
+    deviation = max(_MAD_TO_DEVIATION * np.median(np.abs(scores - median)), _LEAST_DEVIATION * median)
+    return float(median + _DEVIATIONS * deviation)
+
+
+def _report(model: TTPatchcore, ranking: Ranking) -> Report:
+    notes = [
+        "The score says how unlike all the others a photo's oddest spot is.",
+        "Look at the first ones, flagged or not, and remove those that show a defect.",
+    ]
+    page = Report("Audit of good photos", notes, ranking.limit)
+    with progress_bar("Drawing the report", len(ranking.images)) as advance:
+        for place, (file, score, verdict) in enumerate(ranking.images):
+            advance()
+            if score is None:
+                page.add_error(file, ranking.errors[file])
+                continue
+            image, (distances, grid, size) = read_image(file, model.bit_depth), ranking.maps[file]
+            spread = model.model.to_map(distances[None].to(model.device), grid, size)[0, 0].cpu()
+            heat = to_photo(spread, model.pre_processor, image.shape[-2:]).numpy()
+            # Blurring lowered the peak. Put back at the score, it meets the limit at 0.5, as a threshold does.
+            heat = heat * (score / max(heat.max(), 1e-12)) / (2 * ranking.limit) if ranking.limit else stretched(heat)
+            least_area = 0 if verdict == "suspect" or place < _OUTLINED else math.inf
+            regions, mask = find_regions(heat, 0.5 if ranking.limit else math.inf, heat.clip(0, 1), least_area)
+            page.add(file, verdict, score, Picture.of(model, image, heat), regions, mask)
+    return page

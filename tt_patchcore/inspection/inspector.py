@@ -1,0 +1,118 @@
+"""`Inspector`: one frame in, a verdict and its defects out."""
+
+import math
+import os
+import threading
+import warnings
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from anomalib.data import InferenceBatch
+from torch import Tensor
+
+from tt_patchcore.images.geometry import to_photo
+from tt_patchcore.images.reading import UnreadableImageError, check_bit_depth
+from tt_patchcore.inspection.frames import Frame, read_frame
+from tt_patchcore.inspection.inference import evaluating, load_model, pre_process
+from tt_patchcore.inspection.regions import Region, find_regions
+from tt_patchcore.lightning_model import TTPatchcore
+from tt_patchcore.thresholds import NO_THRESHOLD, has_threshold
+from ttpc.storage import StrPath
+from ttpc.support.checks import check_range
+
+_locks: WeakKeyDictionary[TTPatchcore, threading.Lock] = WeakKeyDictionary()  # inspectors may share a model
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    """What was found in one frame. Maps and regions are in the frame's own pixels, upright.
+
+    Attributes:
+        score: From 0 to 1, with the threshold at 0.5. Without a threshold, the raw score.
+        verdict: `good` or `defective`; `uncalibrated` if the model has no threshold.
+        regions: The defects, worst first. A defective frame has at least one, any other none.
+        raw_score: The distance behind `score`. It is not clipped, so it still ranks gross defects.
+        anomaly_map: `[height, width]` float32, on the scale of `score`. It is 0 outside a crop or a roi.
+        mask: `[height, width]` booleans: the pixels of the regions.
+    """
+
+    score: float
+    verdict: str
+    regions: list[Region]
+    raw_score: float
+    anomaly_map: np.ndarray = field(repr=False)
+    mask: np.ndarray = field(repr=False)
+
+
+class Inspector:
+    """A trained model for a camera loop. Call it with one frame at a time, from any number of threads.
+
+    Args:
+        model: A checkpoint, or a `TTPatchcore`, which then stays on its device.
+        min_area: Regions of fewer pixels of the frame are ignored, and a frame with no other region is good.
+        channel_order: Of arrays and tensors: `rgb`, or `bgr` as OpenCV gives them.
+        bit_depth: How many bits of a 16-bit frame the camera fills. By default, as in training.
+        device: Where to load a checkpoint; `auto` takes a GPU if there is one.
+    """
+
+    def __init__(
+        self,
+        model: StrPath | TTPatchcore,
+        min_area: float = 0,
+        *,
+        channel_order: str = "rgb",
+        bit_depth: int | None = None,
+        device: str = "auto",
+    ) -> None:
+        check_range(min_area, "min_area", 0)
+        if str(channel_order).lower() not in ("rgb", "bgr"):
+            raise ValueError(f"channel_order must be 'rgb' or 'bgr', got {channel_order!r}.")
+        if bit_depth is not None:
+            check_bit_depth(bit_depth)
+        self.model = model if isinstance(model, TTPatchcore) else load_model(model, device)
+        self.min_area, self.channel_order = min_area, channel_order.lower()
+        self.bit_depth = bit_depth or self.model.bit_depth
+        self._lock = _locks.setdefault(self.model, threading.Lock())
+        if not has_threshold(self.model.post_processor):
+            warnings.warn(NO_THRESHOLD, stacklevel=2)
+
+    def __call__(self, frame: Frame) -> Inspection:
+        """Inspect one frame. One that cannot be scored raises a `ValueError` that says why.
+
+        A frame is a path; a PIL image; a uint8 or uint16 array, `[height, width]` or `[height, width, channels]`; or
+        a tensor, `[height, width]` or `[channels, height, width]`, of those types or of floats from 0 to 1.
+        """
+        image = read_frame(frame, self.bit_depth, self.channel_order == "bgr")
+        return self.inspect(image, str(frame) if isinstance(frame, str | os.PathLike) else "The frame")
+
+    def inspect(self, image: Tensor, name: str) -> Inspection:
+        """Inspect `image` as `read_image` gives it, unchecked. Errors call it `name`."""
+        # The search prepares itself on first use and torch spreads one frame over all cores, so frames take turns.
+        with self._lock, evaluating(self.model):
+            raw = self.model.model(pre_process(self.model, image, name))
+            shown = raw if self.model.post_processor is None else self.model.post_processor(raw)
+        if not math.isfinite(raw.pred_score):  # NaN is below no threshold and above none, and would pass as good
+            raise UnreadableImageError(f"{name} has no finite score. Use a model with precision='float32'.")
+
+        size = image.shape[-2:]
+        anomaly_map = self._in_photo(shown.anomaly_map, size)
+        regions: list[Region] = []
+        mask, verdict = np.zeros(size, bool), "uncalibrated"
+        if shown.pred_label is not None and has_threshold(self.model.post_processor):
+            if shown.pred_label:
+                raw_map = self._in_photo(raw.anomaly_map, size)
+                regions, mask = find_regions(raw_map, _raw_threshold(raw, shown), anomaly_map, self.min_area)
+            verdict = "defective" if regions else "good"
+        return Inspection(float(shown.pred_score), verdict, regions, float(raw.pred_score), anomaly_map, mask)
+
+    def _in_photo(self, maps: Tensor, size: torch.Size) -> np.ndarray:
+        return to_photo(maps[0, 0].float().cpu(), self.model.pre_processor, size).numpy()
+
+
+def _raw_threshold(raw: InferenceBatch, shown: InferenceBatch) -> float:
+    """The pixel threshold on the raw map's scale, read off the mask: that holds for any sensitivity and scaling."""
+    if shown.pred_mask is None or not shown.pred_mask.any():
+        return math.inf
+    return float(raw.anomaly_map[shown.pred_mask.bool().view_as(raw.anomaly_map)].min())
