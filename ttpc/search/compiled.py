@@ -1,12 +1,9 @@
 """The exact search on x86 processors, in compiled kernels, with int8 products where the processor has them.
 
-A flat's bound needs only the length of `z = Q^T (q - centre)`, and falls as that grows. With the query rounded by `e`
-and the orthonormal axes `Q` by `E`, z moves by at most
-
-    |e| + |E|_2 (|q| + |e|),
-
-so the length found in int8, plus that, still gives a true bound. Both errors are measured, not estimated. Every flat
-that the bound lets through is searched in float32, so int8 changes the time and never the answer.
+Rounding a query and a centre to int8 moves them by lengths that are measured, and a distance changes by no more than
+their sum. Between the rounded two, a flat's bound needs only the length of `z = Q^T (q - centre)`, and falls as that
+grows; rounding the axes `Q` by `E` changes it by at most `|E|_2 |q|`. So the bound that allows for all three holds.
+Every flat that it lets through is searched in float32: int8 changes the time, and never the answer.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -30,12 +27,12 @@ class CompiledSearch:
     def __init__(self, flats: Flats, int8: bool) -> None:
         assert flats.table is not None
         self._origin = flats.origin.numpy()
-        self._int8 = int8 and len(flats.origin) <= _MAX_INT8_DIM
-        self._outline = _outline(flats, self._int8)
+        self._outline = _outline(flats, int8 and len(flats.origin) <= _MAX_INT8_DIM)
         codes, norms = flats.table
         axes = flats.basis[: -flats.count].unflatten(0, (flats.count, -1))
         slopes = padded(-2 * axes.mT @ flats.factors, 1, 4, simd.NARROW).unflatten(2, (-1, simd.NARROW))
         self._contents = kernels.Contents(
+            as_array(flats.basis[-flats.count :]),
             as_array(slopes.transpose(1, 2)),
             as_array(padded(codes, simd.NARROW, simd.WIDE).unflatten(1, (-1, simd.WIDE)).transpose(0, 1)),
             as_array(padded(norms, 1, simd.WIDE, value=torch.nan).unflatten(1, (-1, simd.WIDE))),
@@ -48,7 +45,7 @@ class CompiledSearch:
         squares, indices = np.full((n, k), np.inf, np.float32), np.zeros((n, k), np.int64)
         magnitudes = np.zeros(n, np.float32)
         threads, tiles = torch.get_num_threads(), -(-n // simd.WIDE)
-        most = max(1, _BOUNDS // simd.WIDE // max(self._outline.centres.shape))
+        most = max(1, _BOUNDS // simd.WIDE // len(self._outline.radii))
         step = simd.WIDE * max(1, -(-tiles // (threads * max(1, -(-tiles // (threads * most))))))  # equal shares
 
         def search(start: int) -> None:
@@ -62,41 +59,52 @@ class CompiledSearch:
         return Found(*map(torch.from_numpy, (squares, indices, magnitudes)))
 
     def bound(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Bounds [count, n]; each query's most promising flat; its distance from the origin. `n` is padded."""
-        width, dim = -(-len(queries) // simd.WIDE) * simd.WIDE, self._outline.centres.shape[1]
-        tile = zeros(dim, simd.WIDE)
-        columns = zeros(dim // 4, simd.WIDE).view(np.int32) if self._int8 else tile
+        """Bounds [count, n]; each query's most promising flat; its squared distance from the origin. `n` is padded."""
+        width, centres = -(-len(queries) // simd.WIDE) * simd.WIDE, self._outline.centres
+        tile = zeros(centres.shape[1], simd.WIDE).view(centres.dtype)
         results = empty(len(self._outline.radii), width), empty(width), empty(width)
-        kernels.bound_flats(queries, self._origin, self._outline, tile, columns, *results)
+        kernels.bound_flats(queries, self._origin, self._outline, tile, *results)
         return results
 
     def _search_block(self, queries: np.ndarray, squares: np.ndarray, indices: np.ndarray, sizes: np.ndarray) -> None:
-        bounds, firsts, lengths = self.bound(queries)
+        bounds, firsts, owns = self.bound(queries)
         outline, contents = self._outline, self._contents
-        room = zeros(simd.ROWS, outline.centres.shape[1]), zeros(simd.ROWS, contents.codes.shape[1])
+        room = zeros(simd.ROWS, contents.slopes.shape[2]), zeros(simd.ROWS, contents.codes.shape[1])
         kernels.open_flats(queries, self._origin, outline, contents, room, bounds, firsts, squares, indices, sizes)
         # Subtracting the origin rounds the query itself. That error grows with its length, not with the square.
         with np.errstate(over="ignore"):
-            sizes += lengths[: len(queries)] ** 2 / 300
+            sizes += owns[: len(queries)] / 300
 
 
 def _outline(flats: Flats, int8: bool) -> kernels.Outline:
-    rounding, centres = flats.rounding, flats.basis[-flats.count :]
-    axes = padded(flats.basis[: -flats.count].unflatten(0, (flats.count, -1)), 1, simd.ROWS, 4)
-    offsets = padded(flats.offsets[: -flats.count].view(flats.count, -1), 1, simd.ROWS)
-    steps, excess, errors = torch.ones_like(offsets), torch.zeros_like(offsets), torch.zeros_like(flats.radii)
-    if int8:
-        steps = axes.abs().amax(2) / 127
-        levels = (axes / steps[..., None]).nan_to_num_().round_()
-        lost = (axes - levels * steps[..., None]).double()
-        errors = torch.linalg.eigvalsh(lost @ lost.mT)[:, -1].clamp_min(0).sqrt().float()
-        axes, excess = levels.to(torch.int8).view(torch.int32), 128 * levels.sum(2) * steps
+    axes, centres = flats.basis[: -flats.count].unflatten(0, (flats.count, -1)).double(), flats.basis[-flats.count :]
+    centre_words, centre_readings, rounded = _words(-2 * centres.double(), int8)
+    rounded, centre_errors = rounded / -2, (centres + rounded / 2).norm(dim=1)
+    axis_words, readings, rounded_axes = _words(axes, int8)
+    lost = axes - rounded_axes
+    axis_errors = torch.linalg.eigvalsh(lost @ lost.mT)[:, -1].clamp_min(0).sqrt()
+    centre_readings[:, 2] = (1 - flats.rounding) * rounded.square().sum(1)
+    readings[..., 2] = -(axes @ rounded[..., None])[..., 0]
     return kernels.Outline(
-        as_array(padded(centres, simd.ROWS, 4)),
-        as_array((1 - rounding) * centres.square().sum(1) - rounding * flats.radii.square()),
-        as_array(flats.radii),
-        as_array(axes),
-        as_array(torch.stack([steps, excess, offsets], 2)),
-        as_array(errors + rounding * flats.rank**0.5),
-        np.float32(rounding),
+        as_array(padded(centre_words, simd.ROWS, 1)),
+        as_array(centre_readings),
+        as_array(padded(axis_words, 1, simd.ROWS, 1)),
+        as_array(padded(readings, 1, simd.ROWS, 1)),
+        as_array(flats.radii * (1 + flats.rounding)),
+        as_array(centre_errors.float()),
+        as_array(axis_errors.float() + flats.rounding),
+        np.float32(flats.rounding),
     )
+
+
+def _words(vectors: Tensor, int8: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """`vectors` [..., dim] as the kernels multiply them; their readings, without the offset; what they have become."""
+    readings = vectors.new_zeros(*vectors.shape[:-1], 3, dtype=torch.float32)
+    whole = [1] * (vectors.dim() - 1)
+    if not int8:
+        readings[..., 0] = 1
+        return padded(vectors.float(), *whole, 4), readings, vectors
+    steps = (vectors.abs().amax(-1, keepdim=True) / 127).float()
+    levels = (vectors / steps).nan_to_num_().round_().clamp_(-127, 127)
+    readings[..., :1], readings[..., 1:2] = steps, 128 * steps * levels.sum(-1, keepdim=True)
+    return padded(levels.to(torch.int8), *whole, 4).contiguous().view(torch.int32), readings, levels * steps

@@ -29,20 +29,22 @@ _LEAST_STEP = 1e-30  # keeps its inverse finite
 
 
 class Outline(NamedTuple):
-    """What bounds the flats. `dim`, `rank` and the centres' `count` are padded with zeros to multiples of four."""
+    """What bounds the flats. A word is a float32, or four int8 levels. Zeros pad `rank` and the centres' `count`."""
 
-    centres: ndarray  # [count, dim], less the origin
-    floors: ndarray  # [count]: |centre|^2, less what rounding can add to a bound
+    centres: ndarray  # [count, words], less the origin and times -2
+    centre_readings: ndarray  # [count, 3]: the step, what unsigned queries add to a product, and the offset
+    axes: ndarray  # [count, rank, words]
+    readings: ndarray  # [count, rank, 3], likewise
     radii: ndarray  # [count]
-    axes: ndarray  # [count, rank, dim] in float32, or [count, rank, dim / 4] of four int8 levels each
-    readings: ndarray  # [count, rank, 3]: an axis' step, what unsigned queries add to its product, and its offset
-    errors: ndarray  # [count]: how far rounding the axes can move z, for a query of length 1
+    centre_errors: ndarray  # [count]: how far rounding has moved a centre
+    axis_errors: ndarray  # [count]: how far rounding the axes can move z, for a query of length 1
     rounding: float32  # float32's worst relative error in a squared distance
 
 
 class Contents(NamedTuple):
-    """The points: `centre + slopes @ code`."""
+    """The points, `centre + slopes @ code`, in float32."""
 
+    centres: ndarray  # [count, dim], less the origin
     slopes: ndarray  # [count, used / NARROW, dim, NARROW], times -2
     codes: ndarray  # [num_codes / WIDE, used, WIDE]
     norms: ndarray  # [count, num_codes / WIDE, WIDE]: |point - centre|^2, and NaN in the padding
@@ -51,73 +53,72 @@ class Contents(NamedTuple):
 
 
 @kernel
-def _round_tile(tile: ndarray, packed: ndarray, steps: ndarray, errors: ndarray) -> None:
-    """Each column of `tile` as levels from -127 to 127 plus 128, four to a word; its step; its squared error."""
-    largest = full(_LEAST_STEP)
-    for row in range(len(tile)):
-        values = load(tile, (row, 0))
-        size = if_less(values, 0, 0 - values, values)
-        largest = if_less(largest, size, size, largest)
-    store(steps, (0,), largest * (1 / 127))
-    store(errors, (0,), full(0))
-    for word in range(len(packed)):
-        for lane in range(WIDE):
-            inverse, levels, error = float32(1) / steps[lane], 0, float32(0)
-            for byte in range(4):
-                value = tile[4 * word + byte, lane]
-                level = np.rint(value * inverse)
-                error += (value - level * steps[lane]) * (value - level * steps[lane])
-                levels |= (int(level) + 128) << 8 * byte
-            packed[word, lane] = levels
-            errors[lane] += error
+def _fill_tile(queries: ndarray, origin: ndarray, tile: ndarray, sizes: ndarray, int8: bool) -> None:
+    """Write up to WIDE queries, less the origin, into the columns of `tile`; with `int8`, as their levels plus 128.
+
+    `sizes` [3, WIDE] gets each one's step, its squared length as rounded, and its squared error.
+    """
+    dim, words = len(origin), len(tile)
+    values, levels = np.zeros(4 * words, float32), np.zeros(4 * words, np.uint8)
+    bits, packed = values.view(np.uint32), levels.view(tile.dtype)
+    for lane in range(len(queries)):
+        step, own, error = float32(1), float32(0), float32(0)
+        for column in range(dim):
+            values[column] = queries[lane, column] - origin[column]
+        if int8:
+            largest = np.uint32(0)
+            for column in range(dim):  # without its sign a float sorts as its bits do, and this loop is vectorised
+                largest = max(largest, np.uint32(bits[column] & np.uint32(0x7FFFFFFF)))
+            step = max(np.uint32(largest).view(float32), float32(_LEAST_STEP)) / float32(127)
+            for column in range(dim):
+                level = np.rint(values[column] * (float32(1) / step))
+                own += (level * step) * (level * step)
+                error += (values[column] - level * step) * (values[column] - level * step)
+                levels[column] = np.int32(level + float32(128))
+            for word in range(words):
+                tile[word, lane] = packed[word]
+        else:
+            for column in range(dim):
+                own += values[column] * values[column]
+                tile[column, lane] = values[column]
+        sizes[0, lane], sizes[1, lane], sizes[2, lane] = step, own, error
 
 
 @kernel
 def bound_flats(
-    queries: ndarray,
-    origin: ndarray,
-    outline: Outline,
-    tile: ndarray,
-    columns: ndarray,
-    bounds: ndarray,
-    firsts: ndarray,
-    lengths: ndarray,
+    queries: ndarray, origin: ndarray, outline: Outline, tile: ndarray, bounds: ndarray, firsts: ndarray, owns: ndarray
 ) -> None:
-    """Fill `bounds` [count, n], each query's most promising flat, and its distance from the origin.
+    """Fill `bounds` [count, n], each query's most promising flat, and its squared distance from the origin.
 
-    `tile` [dim, WIDE] is room for WIDE queries. `columns` is room for their int8 form, or else `tile` itself.
+    `tile` [words, WIDE] is room for WIDE queries.
     """
-    centres, floors, radii, axes, readings, errors, rounding = outline
-    steps, query_errors = np.ones(WIDE, float32), np.zeros(WIDE, float32)
-    to_centres = np.empty((ROWS, WIDE), float32)
+    centres, centre_readings, axes, readings, radii, centre_errors, axis_errors, rounding = outline
+    sizes, along = np.zeros((3, WIDE), float32), np.empty((ROWS, WIDE), float32)
     for start in range(0, len(queries), WIDE):
-        filled, own = min(WIDE, len(queries) - start), full(0)
-        for row in range(len(origin)):
-            for lane in range(filled):
-                tile[row, lane] = queries[start + lane, row] - origin[row]
-        for row in range(len(origin)):
-            own = own + load(tile, (row, 0)) * load(tile, (row, 0))
-        if len(columns) < len(tile):
-            _round_tile(tile, columns, steps, query_errors)
-        step, query_error, length = load(steps, (0,)), root(load(query_errors, (0,))), root(own)
-        store(lengths, (start,), length)
-        own, length = own * (1 - rounding), length + query_error
+        _fill_tile(queries[start : start + WIDE], origin, tile, sizes, tile.dtype == np.dtype(np.int32))
+        step, own, query_error = load(sizes, (0, 0)), load(sizes, (1, 0)), root(load(sizes, (2, 0)))
+        store(owns, (start,), own)
+        own, length = own * (1 - rounding), root(own)
 
         first, least = full(0), full(np.inf)
         for flat in range(len(radii)):
             if flat % ROWS == 0:
-                for row, product in enumerate(products(centres, (flat, 0), tile, (0, 0))):
-                    store(to_centres, (row, 0), own - 2 * product)
-            to_centre, inside = load(to_centres, (flat % ROWS, 0)) + floors[flat], full(0)
+                sums = products(centres, (flat, 0), tile, (0, 0))
+                for row in range(ROWS):
+                    store(along, (row, 0), sums[row])
+            to_centre = load(along, (flat % ROWS, 0)) * centre_readings[flat, 0] - centre_readings[flat, 1]
+            to_centre, inside = to_centre * step + centre_readings[flat, 2] + own, full(0)
             for axis in range(0, axes.shape[1], ROWS):
-                sums = products(axes, (flat, axis, 0), columns, (0, 0))
+                sums = products(axes, (flat, axis, 0), tile, (0, 0))
                 for row in range(ROWS):
                     z = sums[row] * readings[flat, axis + row, 0] - readings[flat, axis + row, 1]
                     z = z * step + readings[flat, axis + row, 2]
                     inside = inside + z * z
-            longest = root(inside) + query_error + length * errors[flat]
+            longest = root(inside) + length * axis_errors[flat]
             reached = if_less(longest, radii[flat], longest, radii[flat])
-            store(bounds, (flat, start), to_centre - reached * (2 * longest - reached))
+            square = to_centre - reached * (2 * longest - reached)
+            distance = root(if_less(square, 0, 0, square)) - query_error - centre_errors[flat]
+            store(bounds, (flat, start), if_less(distance, 0, 0, distance * distance))
             promise = to_centre - inside * PROMISE
             first, least = if_less(promise, least, flat, first), if_less(promise, least, promise, least)
         store(firsts, (start,), first)
@@ -140,14 +141,15 @@ def open_flats(
 
     Flat by flat, so that each is read once for all its queries. Returns the number of (query, flat) pairs opened.
     """
-    centres, radii, rounding = outline.centres, outline.radii, outline.rounding
-    slopes, codes, norms, spreads, num_codes = contents
+    radii, rounding = outline.radii, outline.rounding
+    centres, slopes, codes, norms, spreads, num_codes = contents
     differences, pulls = room  # [ROWS, dim], [ROWS, used]
     n, last, opened = len(queries), squares.shape[1] - 1, 0
     worst = np.full(len(firsts), np.nan, float32)  # of each query's k best; nothing compares with the padding
     worst[:n] = np.inf
     members = np.empty(len(firsts), np.int64)
-    to_centre, limits, values = np.empty(ROWS, float32), np.empty(ROWS, float32), np.empty((ROWS, WIDE), float32)
+    to_centre, margins, limits = np.empty(ROWS, float32), np.empty(ROWS, float32), np.empty(ROWS, float32)
+    values = np.empty((ROWS, WIDE), float32)
     for turn in range(2 * len(radii)):
         flat, count = turn % len(radii), 0
         for start in range(0, n, WIDE):
@@ -162,7 +164,8 @@ def open_flats(
         opened += count
 
         for group in range(0, count, ROWS):
-            limits[:] = np.nan
+            for row in range(ROWS):
+                limits[row] = np.nan  # on a point's square less `to_centre`; none is below this one
             for row in range(min(ROWS, count - group)):
                 query, total = members[group + row], float32(0)
                 for column in range(len(origin)):
@@ -170,8 +173,8 @@ def open_flats(
                     differences[row, column] = difference
                     total += difference * difference
                 to_centre[row] = total
-                limits[row] = rounding * (total + radii[flat] * radii[flat]) - total
-                limits[row] += worst[query]
+                margins[row] = rounding * (total + radii[flat] * radii[flat]) - total
+                limits[row] = worst[query] + margins[row]
             for part in range(slopes.shape[1]):
                 pull = narrow_products(differences, (0, 0), slopes, (flat, part, 0, 0))
                 for row in range(ROWS):
@@ -193,16 +196,16 @@ def open_flats(
                     query = members[group + row]
                     magnitudes[query] = max(magnitudes[query], to_centre[row] + spreads[flat])
                     while mask:
-                        lane, mask, place = lowest_lane(mask), mask & (mask - 1), last
+                        lane, place = lowest_lane(mask), last
                         square = values[row, lane] + to_centre[row]
-                        if square < squares[query, last]:
+                        if square < worst[query]:
                             while place and square < squares[query, place - 1]:
                                 squares[query, place] = squares[query, place - 1]
                                 indices[query, place] = indices[query, place - 1]
                                 place -= 1
                             squares[query, place] = square
                             indices[query, place] = flat * num_codes + block * WIDE + lane
-                    worst[query] = squares[query, last]
-                    limits[row] = rounding * (to_centre[row] + radii[flat] * radii[flat]) - to_centre[row]
-                    limits[row] += worst[query]
+                            worst[query] = squares[query, last]
+                            limits[row] = worst[query] + margins[row]
+                        mask &= (mask - 1) & lanes_below(load(values, (row, 0)), limits[row])
     return opened
