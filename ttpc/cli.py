@@ -58,8 +58,9 @@ def fit(
         solver=solver,
         seed=seed,
         device=device,
+        dtype=stored,
         **(solver_options or {}),
-    ).astype(stored)
+    )
     cloud.save(output)
 
     total = worst = spread = 0.0

@@ -13,7 +13,7 @@ from ttpc.search.exact import ExactSearch
 from ttpc.search.precision import full_precision
 from ttpc.support.checks import as_points, as_tensor, positive_int, working_dtype
 
-_FORMAT, _VERSION = "ttpc.cloud", 1
+_FORMAT, _VERSION = "ttpc.cloud", 2  # 2 adds int4; other clouds are still written as 1, for older releases
 
 
 class TTCloud:
@@ -26,12 +26,13 @@ class TTCloud:
     """
 
     _lent = True  # whether anyone else holds the cores, and so may change them in place
+    _integers = torch.int8  # how the cores are stored if they have scales
 
     def __init__(self, cores: Sequence[Any]) -> None:
         self._cores = [as_tensor(core, "cores") for core in cores]
         self._cores = [core if core.is_floating_point() else core.float() for core in self._cores]
         _check_cores(self._cores)
-        self._scales: list[Tensor] | None = None  # set when the cores lie on an int8 grid
+        self._scales: list[Tensor] | None = None  # set when the cores lie on a grid of integers
         self._searches: dict[Any, Any] = {}
         self._searched: list[Tensor] = []
 
@@ -61,7 +62,7 @@ class TTCloud:
     @property
     def dtype(self) -> torch.dtype:
         """The dtype in which the cores are stored."""
-        return self._cores[0].dtype if self._scales is None else torch.int8
+        return self._cores[0].dtype if self._scales is None else self._integers
 
     @property
     def num_parameters(self) -> int:
@@ -69,7 +70,7 @@ class TTCloud:
 
     @property
     def nbytes(self) -> int:
-        """Bytes stored: the cores in `dtype`, and with int8 their scales."""
+        """Bytes stored: the cores in `dtype`, and the scales of integer ones."""
         return quantize.stored_bytes([core.shape for core in self._cores], self.dtype)
 
     def __len__(self) -> int:
@@ -140,11 +141,13 @@ class TTCloud:
         moved = TTCloud([core.to(device, copy=not self._lent) for core in self._cores])
         moved._lent = self._lent
         moved._scales = self._scales and [scale.to(device) for scale in self._scales]
+        moved._integers = self._integers
         return moved
 
     def astype(self, dtype: torch.dtype | str) -> "TTCloud":
-        """The cloud rounded to float64, float32, float16 or int8, which sets `nbytes` and the size of its file."""
-        return TTCloud.from_state_dict(quantize.pack(self._cores, quantize.parse_dtype(dtype)))
+        """The cloud rounded to float64, float32, float16, int8 or int4, which sets `nbytes` and its file's size."""
+        dtype = quantize.parse_dtype(dtype)
+        return TTCloud.from_state_dict(quantize.pack(self._cores, dtype, self._scales if dtype == self.dtype else None))
 
     def state_dict(self) -> dict[str, Tensor]:
         """The tensors that are stored, for keeping a cloud inside another file."""
@@ -155,12 +158,12 @@ class TTCloud:
         cores, scales = quantize.unpack(state)
         cloud = cls([core.clone() for core in cores])
         cloud._lent = False
-        cloud._scales = scales
+        cloud._scales, cloud._integers = scales, quantize.stored_dtype(state)
         return cloud
 
     def save(self, path: storage.StrPath) -> None:
         """Write a safetensors file. An earlier file stays whole until the new one is."""
-        storage.write_tensors(path, self.state_dict(), _FORMAT, _VERSION)
+        storage.write_tensors(path, self.state_dict(), _FORMAT, 2 if self.dtype == quantize.INT4 else 1)
 
     @classmethod
     def load(cls, path: storage.StrPath) -> "TTCloud":

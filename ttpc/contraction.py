@@ -55,6 +55,11 @@ def marginals(cores: Sequence[Tensor]) -> list[Tensor]:
     return [core @ mean for core, mean in zip(cores, suffix_means(cores), strict=True)]
 
 
+def regauge(core: Tensor, matrix: Tensor) -> Tensor:
+    """`core @ matrix`. The solver keeps a first core as [size, rank, dim] in memory, and so does this."""
+    return (matrix.T @ core.permute(1, 2, 0)).permute(2, 0, 1)
+
+
 def balance(cores: Sequence[Tensor]) -> list[Tensor]:
     """The same cloud with all scale in the first core: the vectors of every suffix have unit second moment.
 
@@ -66,5 +71,5 @@ def balance(cores: Sequence[Tensor]) -> list[Tensor]:
         q, r = torch.linalg.qr(cores[level].flatten(1).T / math.sqrt(size))
         missing = rank - len(r)
         cores[level] = torch.nn.functional.pad(q, (0, missing)).T.reshape(cores[level].shape) * math.sqrt(size)
-        cores[level - 1] = torch.nn.functional.pad(cores[level - 1] @ r.T, (0, missing))
+        cores[level - 1] = regauge(cores[level - 1], torch.nn.functional.pad(r.T, (0, missing)))
     return cores

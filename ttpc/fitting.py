@@ -7,6 +7,8 @@ from typing import Any
 import torch
 
 from ttpc.cloud import TTCloud
+from ttpc.quantize import INT4, parse_dtype
+from ttpc.search.precision import full_precision
 from ttpc.solvers.als import ALS
 from ttpc.solvers.layout import MAX_RANK, Layout, plan, uniform, verbatim
 from ttpc.solvers.paper import PRESETS, PaperSGD
@@ -29,6 +31,7 @@ def fit(
     device: torch.device | str | None = None,
     distributed: bool = False,
     progress: bool = True,
+    dtype: torch.dtype | str | None = None,
     **options: Any,
 ) -> TTCloud:
     """Fit a cloud to `points`. Its size comes from one of `budget`, `shape` and `init`.
@@ -43,15 +46,19 @@ def fit(
         init: A cloud to go on from.
         solver: `"als"`, or `"paper"` for the paper's Riemannian SGD.
         seed: The same seed, points and machine give the same cloud. Global random state is not used.
-        device: Where to compute and leave the cloud. By default, where `points` are.
+        device: Where to compute and leave the cloud. By default, where `points` are. For one without float64,
+            the CPU computes.
         distributed: Fit one cloud to the points of all processes of `torch.distributed`, each passing its own.
         progress: Show a progress bar.
+        dtype: How the cloud is stored, as for `astype`. ALS fits `"int4"` with the rounding in mind.
         options: Fields of `ttpc.solvers.als.ALS` or `ttpc.solvers.paper.PaperSGD`; for the latter also `preset`.
     """
-    method = make_solver(solver, options)
+    method, dtype = make_solver(solver, options), None if dtype is None else parse_dtype(dtype)
     if sum(size is not None for size in (budget, shape, init)) != 1:
         raise ValueError("Give the cloud's size in exactly one way: budget=, or shape= with rank=, or init=.")
-    source = Source(points, "points", device, None if init is None else init.dim)
+    dim = None if init is None else init.dim
+    source = points if isinstance(points, Source) else Source(points, "points", device, dim)
+    home, source = source.device, source.on(fitting_device(source.device))
     group = Group(source.device, seed, distributed)
     count = int(group.total(source.count))
     if count == 0:
@@ -69,18 +76,31 @@ def fit(
         layout = plan(budget, count, source.dim, num_cores, rank)
         if layout == verbatim(count, num_cores):
             rows = group.gather(source.take(torch.arange(source.count, device=source.device)))
-            return TTCloud([rows.T[..., None].contiguous(), *(rows.new_ones(1, 1, 1) for _ in layout.ranks)])
+            cloud = TTCloud([rows.T[..., None].contiguous(), *(rows.new_ones(1, 1, 1) for _ in layout.ranks)])
+            return (cloud if dtype is None else cloud.astype(dtype)).to(home)
 
     # Callers such as Lightning may have gradients off or half precision on.
     with (
         torch.inference_mode(False),
         torch.no_grad(),
-        torch.autocast(source.device.type, enabled=False),
+        full_precision(source.device),
         progress_bar("Fitting the cloud", method.total_steps, progress and group.rank == 0) as advance,
     ):
         start = None if init is None else [core.to(source.device, torch.float64, copy=True) for core in init.cores]
+        if dtype == INT4 and isinstance(method, ALS):
+            return method.solve_in_four_bits(source, layout, start, group, advance).to(home)
         cores = method.solve(source, layout, start, group, advance)
-        return TTCloud([group.agree(core.to(source.dtype)).contiguous() for core in cores])
+        cloud = TTCloud([group.agree(core.to(source.dtype)).contiguous() for core in cores])
+        return (cloud if dtype is None else cloud.astype(dtype)).to(home)
+
+
+def fitting_device(device: torch.device) -> torch.device:
+    """`device`, or the host if it lacks float64, as Apple's GPUs and Intel Arc do."""
+    try:
+        torch.ones(1, dtype=torch.float64, device=device).sqrt()
+    except (RuntimeError, TypeError):
+        return torch.device("cpu")
+    return device
 
 
 def make_solver(name: str, options: Mapping[str, Any]) -> ALS | PaperSGD:

@@ -49,7 +49,7 @@ def test_bad_cores_are_refused(cores):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "tolerance", "shrink"), [("float32", 0, 1), ("float16", 1e-3, 2), ("int8", 2e-2, 3.7)]
+    ("dtype", "tolerance", "shrink"), [("float32", 0, 1), ("float16", 1e-3, 2), ("int8", 2e-2, 3.7), ("int4", 0.15, 7)]
 )
 def test_files_round_trip_and_really_shrink(tmp_path, dtype, tolerance, shrink):
     full = random_cloud(152, (12, 256), 16)
@@ -84,7 +84,7 @@ def test_bad_files_are_refused_by_name(tmp_path):
         (whole[:-9], "truncated"),
         (b"", "truncated"),
         (pickle.dumps([1]), "not a ttpc.cloud"),
-        (whole.replace(b'"version":"1"', b'"version":"2"'), "Upgrade"),
+        (whole.replace(b'"version":"1"', b'"version":"3"'), "Upgrade"),
         (whole.replace(b"core0", b"core7"), "damaged"),
         (safetensors.torch.save({"x": torch.ones(1)}), "not a ttpc.cloud"),
     ]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 import ttpc
-from tt_patchcore.bank.whitening import Whitened, fit_whitening, whiten
+from tt_patchcore.bank.whitening import fit_whitening, whiten, whitened
 from ttpc.fitting import make_solver
 from ttpc.quantize import parse_dtype
 from ttpc.solvers.extend import extend
@@ -122,7 +122,7 @@ class Bank(nn.Module):
         with torch.autocast(self.device.type, enabled=False):
             directions = fit_whitening(patches, axes, group).to(settings.whitening_dtype)
         cloud = ttpc.fit(
-            Whitened(patches, directions),
+            whitened(patches, directions),
             budget,
             num_cores=2 if budget > dim else 1,
             solver=settings.solver,
@@ -134,7 +134,7 @@ class Bank(nn.Module):
 
     def extend(self, patches: Any, seed: int) -> None:
         """Fit a cloud of the same size to `patches` and to what the present one remembers."""
-        cloud = extend(self.cloud, self.patches_seen, Whitened(patches, self.directions), seed)
+        cloud = extend(self.cloud, self.patches_seen, whitened(patches, self.directions), seed)
         self._cloud = cloud.astype(self.cloud.dtype)
         self.patches_seen += patches.shape[0]
 

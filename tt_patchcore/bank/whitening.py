@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ttpc.solvers.start import principal_axes
-from ttpc.support.checks import as_tensor
 from ttpc.support.group import Group
 from ttpc.support.source import Source
+from ttpc.support.tiles import Tiles
 
 _SAMPLE = 16_384
 _LEAST_FACTOR = 0.05  # keeps every axis visible, also when the patches hardly vary along the others
@@ -24,9 +24,9 @@ def fit_whitening(patches: Any, axes: int, group: Group) -> Tensor:
     if not axes:
         return torch.zeros(source.dim, 0, device=group.device)
     sample = source.take(group.draw(torch.ones(source.count, device=group.device), _SAMPLE)[0]).float()
-    sample -= group.sum(sample.sum(0)) / group.total(len(sample))
-    basis = principal_axes([sample], [torch.ones_like(sample[:, :1])], axes + 1, group)[0]
-    spread = group.sum((sample @ basis).square().sum(0)).sqrt()
+    centre, ones = group.sum(sample.sum(0)) / group.total(len(sample)), torch.ones_like(sample[:, 0])
+    basis = principal_axes(sample, ones, centre[None], Tiles(torch.zeros_like(ones).long(), 1), axes + 1, group)[0].T
+    spread = group.sum((sample @ basis - centre @ basis).square().sum(0)).sqrt()
     factors = (spread[-1] / spread[:-1]).nan_to_num(1).clamp(_LEAST_FACTOR, 1)
     return basis[:, :-1] * (1 - factors).sqrt()
 
@@ -39,12 +39,6 @@ def whiten(patches: Tensor, directions: Tensor) -> Tensor:
     return torch.addmm(patches, patches @ directions, directions.T, alpha=-1)
 
 
-class Whitened:
+def whitened(patches: Any, directions: Tensor) -> Source:
     """`patches`, whitened as they are read."""
-
-    def __init__(self, patches: Any, directions: Tensor) -> None:
-        self._patches, self._directions = patches, directions
-        self.shape = tuple(patches.shape)
-
-    def __getitem__(self, span: slice) -> Tensor:
-        return whiten(as_tensor(self._patches[span], "embeddings"), self._directions)
+    return Source(patches, "embeddings", directions.device, transform=lambda block: whiten(block, directions))

@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ttpc import contraction
-from ttpc.solvers.assign import Assigner
+from ttpc.cloud import TTCloud
+from ttpc.solvers.assign import Assignment, assign_all, assigner
 from ttpc.solvers.layout import Layout
 from ttpc.solvers.least_squares import sweep
+from ttpc.solvers.rounding import round_to_four_bits
 from ttpc.solvers.start import structured_start
 from ttpc.support.blocks import groups, nearest_rows
 from ttpc.support.checks import check_range, positive_int
 from ttpc.support.group import Group
 from ttpc.support.source import Source
+from ttpc.support.workers import block_workers
 
 _RESTARTS = 3  # the first rounds start afresh, since sweeps alone cannot move a flat to where the weight has gone
 _UNIFORM_WEIGHT = 0.05  # what every point starts with, where each round adds 1 on average
@@ -65,66 +69,87 @@ class ALS:
     def solve(
         self, source: Source, layout: Layout, start: list[Tensor] | None, group: Group, advance: Callable[..., None]
     ) -> list[Tensor]:
+        with self._workers(source, layout):
+            return contraction.balance(self._rounds(source, layout, start, group, advance)[0])
+
+    def solve_in_four_bits(
+        self, source: Source, layout: Layout, start: list[Tensor] | None, group: Group, advance: Callable[..., None]
+    ) -> TTCloud:
+        with self._workers(source, layout):
+            return round_to_four_bits(*self._rounds(source, layout, start, group, advance), group)
+
+    def _workers(self, source: Source, layout: Layout) -> AbstractContextManager[None]:
+        # Middle cores and the inverse loss are not worked in blocks, so they are better off with torch's own threads.
+        return block_workers(source.device.type == "cpu" and len(layout.shape) <= 2 and self.alpha == 1)
+
+    def _rounds(
+        self, source: Source, layout: Layout, start: list[Tensor] | None, group: Group, advance: Callable[..., None]
+    ) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
+        """The cores, and the last sample: its points, their weights and their nearby flats."""
         size = self.sample_size(layout, source.dim)
         restarts = 0 if start else _RESTARTS if self.tail_power else 1
         weights = torch.full((source.count,), _UNIFORM_WEIGHT, device=source.device)
-        cores = start or []
+        cores, known = start or [], None
         for number in range(self.rounds):
             if number and self.tail_power:
-                weights += error_weights(cores, source, self.tail_power, group)
-            chosen, chosen_weights = group.draw(weights, size)
+                known = assign_all(cores, source, None if known is None else known.flats)
+                weights += error_weights(known.squares, self.tail_power, group)
+            # A cloud that is about to be replaced only has to show where the errors are.
+            passing = number + 1 < min(restarts, self.rounds)
+            chosen, chosen_weights = group.draw(weights, size // 2 if passing else size)
             points = source.take(chosen)
             if number < restarts:
-                cores = structured_start(points, chosen_weights, layout.shape, layout.ranks, group)
-            # A cloud that is about to be replaced only has to show where the errors are.
-            sweeps = 1 if number + 1 < min(restarts, self.rounds) else self.sweeps
-            cores = self._sweeps(cores, points, chosen_weights, sweeps, group, advance)
+                cores, known = structured_start(points, chosen_weights, layout.shape, layout.ranks, group), None
+            found = assigner(cores, points.dtype)(points) if known is None else known.of(chosen)
+            sweeps = 1 if passing else self.sweeps
+            cores, found = self._sweeps(cores, points, chosen_weights, found, sweeps, group, advance)
             advance(self.sweeps - sweeps)
-            del points
-        return contraction.balance(cores)
+            if number + 1 < self.rounds:
+                del points
+        return cores, points, chosen_weights, found.flats
 
     def _sweeps(
         self,
         cores: list[Tensor],
         points: Tensor,
         weights: Tensor,
+        found: Assignment,
         count: int,
         group: Group,
         advance: Callable[..., None],
-    ) -> list[Tensor]:
+    ) -> tuple[list[Tensor], Assignment]:
         """Alternate `count` times, or until a sweep makes the loss on this sample worse."""
-        weights = weights / group.total(weights.sum())
+        weights = weights / group.sum(weights.sum())
         probed = _probed_cells(cores, group.total(len(points)), group) if self.alpha < 1 else None
-        best, least, cells = cores, math.inf, None
+        best, least = (cores, found), math.inf
         for done in range(count + 1):
-            squares, cells = Assigner(cores, points.dtype)(points, cells)
+            if done:
+                found = assigner(cores, points.dtype)(points, found.flats)
+            squares, cells, _ = found
             terms = [points, self.alpha * weights, cells]
             loss = (terms[1] * squares).sum()
             if probed is not None and len(points):
                 squares, nearest = _nearest_points(cores, probed, points, cells)
-                share = weights.new_full((len(probed),), (1 - self.alpha) * float(weights.sum()) / len(probed))
+                share = ((1 - self.alpha) * weights.sum() / len(probed)).expand(len(probed))
                 terms = [torch.cat(pair) for pair in zip(terms, (points[nearest], share, probed), strict=True)]
                 loss += (share * squares).sum()
             if not (total := group.total(loss)) < least:
                 advance(count - done)
                 break
-            best, least = cores, total
+            best, least = (cores, found), total
             if done < count:
                 cores = sweep(cores, terms[0], terms[1], terms[2], group)
                 advance()
         return best
 
 
-def error_weights(cores: Sequence[Tensor], source: Source, power: float, group: Group) -> Tensor:
+def error_weights(squares: Tensor, power: float, group: Group) -> Tensor:
     """[n]: each point's distance to the cloud, to a power. Their mean is 1, unless the fit is exact."""
-    assign = Assigner(cores, source.dtype)
-    errors = torch.empty(source.count, dtype=torch.float64, device=source.device)
-    for span, block in source.blocks():
-        errors[span] = assign(block)[0]
-    count = group.total(source.count)
-    errors.div_(group.total(errors.sum()) / count or 1).pow_(power / 2)
+    count, tiny = group.total(len(squares)), torch.finfo(torch.float64).tiny
+    errors = squares.to(torch.float64, copy=True)
+    errors.div_(group.sum(errors.sum()) / count + tiny).pow_(power / 2)
     for _ in range(8):
-        errors.div_(group.total(errors.sum()) / count or 1).clamp_max_(_MAX_WEIGHT)
+        errors.div_(group.sum(errors.sum()) / count + tiny).clamp_max_(_MAX_WEIGHT)
     return errors.float()
 
 

@@ -1,71 +1,141 @@
-"""The assignment step: a near cell for each point. Fitting needs it fast more than exact."""
+"""The assignment step: a near cell for each point. Fitting needs it fast more than exact.
+
+A point is projected only on the few flats with the nearest centres. A ridge regression estimates how near each one's
+points come, and only the most promising have their codes scanned.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ttpc import contraction
 from ttpc.search.beam import BeamSearch
-from ttpc.search.exact import Flats
-from ttpc.support.blocks import BLOCK, groups, smallest, spans
+from ttpc.search.paths import search_path
+from ttpc.support.blocks import BLOCK, by_blocks, smallest
+from ttpc.support.source import Source
+from ttpc.support.tiles import Tiles
 
-_CANDIDATES = 4  # flats tried for a point
+_CANDIDATES = 4  # flats tried for a point at first
+_KEPT = 3  # of those, for trying again
+_RIDGE = 0.5  # of a flat's mean variance: along axes with less than that, its few codes do not reach a point
 _BEAM = 8
-_MAX_SCANNED_CODES = 4096
+_LEAST_ROWS, _ROWS_A_FLAT = 2048, 8  # in a CPU's block: few enough for the cache, and enough to share a flat's axes
+_MAX_SCANNED_CODES = 4096  # past this, a deep cloud is searched with a beam
+_MAX_TABLE = 1 << 24  # and so is any cloud with more points
+
+
+class Assignment(NamedTuple):
+    squares: Tensor  # [n]: each point's squared distance to its cell
+    cells: Tensor  # [n]
+    flats: Tensor  # [n, few]: where it is worth looking again once the cloud has moved a little
+
+    def of(self, rows: Tensor | slice) -> "Assignment":
+        return Assignment(*(part[rows] for part in self))
+
+
+def assigner(cores: Sequence[Tensor], dtype: torch.dtype) -> Callable[..., Assignment]:
+    """A function of points, and optionally of the `flats` of an earlier result, which spare it most of its work."""
+    shape = contraction.sizes(cores)
+    if (len(cores) > 2 and math.prod(shape[1:]) > _MAX_SCANNED_CODES) or math.prod(shape) > _MAX_TABLE:
+        beam = BeamSearch(cores, dtype)
+
+        def descend(points: Tensor, flats: Tensor | None = None) -> Assignment:
+            squares, cells = beam(points, 1, _BEAM)
+            return Assignment(squares[:, 0], cells[:, 0], cells[:, :0])
+
+        return descend
+    if dtype == torch.float32 and search_path(cores[0].device) in ("int8", "float32"):
+        from ttpc.solvers.compiled import CompiledAssigner
+
+        return CompiledAssigner(cores, dtype)
+    return Assigner(cores, dtype)
 
 
 class Assigner:
-    """Calling it gives each point's squared distance and cell, both [n]. `previous` cells are tried again."""
+    """A cloud, prepared in float64 and held in `dtype`."""
 
     def __init__(self, cores: Sequence[Tensor], dtype: torch.dtype) -> None:
-        self._cores = cores
-        deep = len(cores) > 2 and math.prod(contraction.sizes(cores[1:])) > _MAX_SCANNED_CODES
-        self._search = BeamSearch(cores, dtype) if deep else Flats(cores, dtype)
+        first, *rest = (core.double() for core in cores)
+        # With centred and whitened codes, no large terms cancel however far from the origin the cloud lies.
+        codes = contraction.contract(rest) if rest else first.new_ones(1, 1)
+        self._count, self._num_codes, mean = first.shape[1], codes.shape[1], codes.mean(1, keepdim=True)
+        rotation, spread, unit = torch.linalg.svd((codes - mean) / self._num_codes**0.5, full_matrices=False)
+        gauge, slices = torch.cat([mean, rotation * spread], 1).T, first.permute(1, 2, 0)
+        self._codes = (unit * self._num_codes**0.5).to(dtype)
+        code_products = (self._codes[:, None] * self._codes).flatten(0, 1)
 
-    def __call__(self, points: Tensor, previous: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        if isinstance(self._search, BeamSearch):
-            squares, cells = self._search(points, 1, _BEAM)
-        elif self._search.count <= 4 * _CANDIDATES or self._search.rank == points.shape[1]:
-            squares, cells = self._search.search(points, 1)
-        else:
-            squares = points.new_empty(len(points), 1)
-            cells = torch.empty_like(squares, dtype=torch.long)
-            for span in spans(len(points), max(points.shape[1], self._search.count), 4 * BLOCK):
-                hint = None if previous is None else previous[span] // self._search.num_codes
-                squares[span], cells[span] = _search_nearby_flats(self._search, points[span], hint)
-        return squares[:, 0], cells[:, 0]
+        def prepare(span: slice) -> tuple[Tensor, ...]:
+            both = (gauge @ slices[span]).to(dtype)
+            grams = both[:, 1:] @ both[:, 1:].mT
+            norms, variances = grams.flatten(1) @ code_products, grams.diagonal(dim1=1, dim2=2)
+            variances += _RIDGE * variances.mean(1, keepdim=True) + torch.finfo(dtype).tiny
+            return both[:, 0], both[:, 1:], norms, torch.linalg.inv_ex(grams)[0]
+
+        parts = by_blocks(prepare, self._count, slices[0].numel(), first.device)
+        self._centres, self._axes, self._norms, self._ridges = parts
+        self._origin = self._centres.mean(0)
+        self._directions = -2 * (self._centres - self._origin)
+        self._offsets = self._directions.square().sum(1) / 4
+
+    def __call__(self, points: Tensor, flats: Tensor | None = None) -> Assignment:
+        def assign(span: slice) -> Assignment:
+            block = points[span]
+            tried = self._nearest_centres(block, min(_CANDIDATES, self._count)) if flats is None else flats[span].long()
+            return self._assign(block, tried)
+
+        rows, width = max(_LEAST_ROWS, _ROWS_A_FLAT * self._count), max(points.shape[1], 256)
+        return Assignment(*by_blocks(assign, len(points), width, points.device, rows * width))
+
+    def _assign(self, points: Tensor, flats: Tensor) -> Assignment:
+        n, tried = flats.shape
+        pulls, to_centres, estimates = self._project(points, flats)
+        best = estimates.view(n, tried).min(1).indices
+        pairs = best + torch.arange(0, n * tried, tried, device=points.device)
+        chosen = flats.take(pairs)
+        least, codes = self._scan(pulls.index_select(0, pairs), chosen)
+        if tried > _KEPT:
+            flats = flats.gather(1, estimates.view(n, tried).topk(_KEPT, largest=False).indices)
+        return Assignment((least + to_centres.take(pairs)).clamp_min_(0), chosen * self._num_codes + codes, flats.int())
+
+    def _nearest_centres(self, points: Tensor, count: int) -> Tensor:
+        def rank(span: slice) -> tuple[Tensor]:
+            return (smallest(torch.addmm(self._offsets, points[span] - self._origin, self._directions.T), count)[1],)
+
+        return by_blocks(rank, len(points), max(self._directions.shape), points.device, BLOCK // 4)[0]
+
+    def _project(self, points: Tensor, flats: Tensor) -> tuple[Tensor, ...]:
+        """For each (point, flat) pair: `axes @ offset`, `|offset|^2`, and an estimate of the squared distance."""
+        tiles = Tiles(flats.flatten(), self._count)
+        tiles.rows = tiles.rows // flats.shape[1]  # from a pair's number to its point's
+
+        def project(span: slice) -> tuple[Tensor, ...]:
+            offsets = tiles.take(points, span).sub_(tiles.own(self._centres, span)[:, None])
+            pulls, squares = offsets @ tiles.own(self._axes, span).mT, torch.linalg.vector_norm(offsets, dim=2).square()
+            return pulls, squares, squares - (pulls @ tiles.own(self._ridges, span)).mul_(pulls).sum(2)
+
+        return tuple(tiles.unpad(part) for part in tiles.map(project, points.shape[1]))
+
+    def _scan(self, pulls: Tensor, flats: Tensor) -> tuple[Tensor, ...]:
+        """Each pair's least squared distance, less that to the centre, and its code."""
+
+        def scan(span: slice) -> tuple[Tensor, Tensor]:
+            return smallest(self._norms.index_select(0, flats[span]).addmm_(pulls[span], self._codes, alpha=-2), 1)
+
+        return tuple(part[:, 0] for part in by_blocks(scan, len(flats), self._num_codes, pulls.device))
 
 
-def _search_nearby_flats(flats: Flats, points: Tensor, hint: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Project only on the flats with the nearest centres, which saves a factor of nearly `rank` on wide points."""
-    n, count = len(points), flats.count
-    points = points - flats.origin
-    to_centres = torch.addmm(flats.offsets[-count:], points, flats.basis[-count:].T, beta=-2, alpha=-2)
-    ranking = to_centres if hint is None else to_centres.scatter(1, hint[:, None], -torch.inf)
-    chosen = smallest(ranking, _CANDIDATES)[1]
-    to_centres = (to_centres.gather(1, chosen) + torch.linalg.vector_norm(points, dim=1, keepdim=True) ** 2).flatten()
-    chosen = chosen.flatten()
+def assign_all(cores: Sequence[Tensor], source: Source, flats: Tensor | None = None) -> Assignment:
+    """The assignment of every point of `source`, in one pass."""
+    assign = assigner(cores, source.dtype)
+    nothing = assign(torch.empty(0, source.dim, dtype=source.dtype, device=source.device))
+    result = Assignment(*(part.new_empty(source.count, *part.shape[1:]) for part in nothing))
 
-    z = points.new_empty(len(chosen), flats.rank)
-    bases, offsets = flats.basis[:-count].split(flats.rank), flats.offsets[:-count].split(flats.rank)
-    for pairs, basis, offset in zip(groups(chosen, count), bases, offsets, strict=True):
-        z.index_copy_(0, pairs, torch.addmm(offset, points.index_select(0, pairs // _CANDIDATES), basis.T))
+    def work(span: slice, block: Tensor) -> None:
+        for whole, part in zip(result, assign(block, None if flats is None else flats[span]), strict=True):
+            whole[span] = part
 
-    bounds = (to_centres - z.square().sum(1)).view(n, _CANDIDATES)
-    squares = torch.full_like(to_centres, torch.inf)
-    codes = torch.zeros_like(chosen)
-
-    def scan(pairs: Tensor) -> None:
-        for values, columns in flats.scan(z[pairs], chosen[pairs], 1):
-            values = values[:, 0] + to_centres[pairs]
-            codes[pairs] = torch.where(values < squares[pairs], columns[:, 0], codes[pairs])
-            squares[pairs] = torch.minimum(values, squares[pairs])
-
-    starts = torch.arange(n, device=points.device) * _CANDIDATES
-    first = starts + bounds.argmin(1)
-    scan(first)
-    scan(((bounds < squares[first, None]).flatten() & squares.isinf()).nonzero()[:, 0])
-    best = (starts + squares.view(n, _CANDIDATES).argmin(1))[:, None]
-    return squares[best].clamp_min_(0), chosen[best] * flats.num_codes + codes[best]
+    source.visit(work)
+    return result

@@ -12,7 +12,7 @@ from torch import Tensor
 from ttpc.cloud import TTCloud
 from ttpc.fitting import fit
 from ttpc.solvers.als import ALS, error_weights
-from ttpc.solvers.assign import Assigner
+from ttpc.solvers.assign import assign_all, assigner
 from ttpc.solvers.layout import Layout
 from ttpc.support.group import Group
 from ttpc.support.progress import progress_bar
@@ -23,13 +23,13 @@ _RESTARTS = 3
 _SHARES = (0.25, 0.75)  # limits on the new points' share of the weight, so that neither side is drowned
 
 
-def extend(old: TTCloud, seen: int, points: Any, seed: int) -> TTCloud:
-    """A cloud like `old`, which was fitted to `seen` points, that covers `points` too.
+def extend(old: TTCloud, seen: int, source: Source, seed: int) -> TTCloud:
+    """A cloud like `old`, which was fitted to `seen` points, that covers `source` too.
 
     More of the same is fitted best by going on from the old cloud, and something new by starting afresh, since sweeps
     cannot move a flat far. Both are tried, and the one with the lower loss is kept.
     """
-    source, group = Source(points, "points", old.device, old.dim), Group(old.device, seed)
+    group = Group(old.device, seed)
     size = 2 * ALS().sample_size(Layout(old.shape, old.ranks), old.dim)
     share = min(max(source.count / (seen + source.count), _SHARES[0]), _SHARES[1])
 
@@ -44,7 +44,7 @@ def extend(old: TTCloud, seen: int, points: Any, seed: int) -> TTCloud:
             cloud, weights = old, torch.full_like(all_weights, 0.05)
             for number in range(_ROUNDS):
                 if number or not restarts:
-                    weights += error_weights(cloud.cores, source, ALS.tail_power, group)
+                    weights += error_weights(assign_all(cloud.cores, source)[0], ALS.tail_power, group)
                 start: dict[str, Any] = {"shape": old.shape, "rank": max(old.ranks, default=1)}
                 start = start if number < restarts else {"init": cloud}
                 options: dict[str, Any] = {"tail_power": 0, "rounds": 1, "sweeps": _SWEEPS, "sample": size}
@@ -53,4 +53,4 @@ def extend(old: TTCloud, seen: int, points: Any, seed: int) -> TTCloud:
             clouds.append(cloud)
             all_weights += weights
     check = mixture(all_weights)
-    return min(clouds, key=lambda cloud: float(Assigner(cloud.cores, check.dtype)(check)[0].mean()))
+    return min(clouds, key=lambda cloud: float(assigner(cloud.cores, check.dtype)(check)[0].mean()))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ttpc.support.blocks import nearest_rows, sparse, sum_by
+from ttpc.support.blocks import nearest_rows, sum_by, weighted_sums
 from ttpc.support.group import Group
 
 
@@ -19,7 +19,7 @@ def kmeans(points: Tensor, weights: Tensor, count: int, group: Group, iterations
     for _ in range(iterations):
         labels = nearest_rows(points, centres)[1][:, 0]
         mass = group.sum(sum_by(labels, weights, count))[:, None]
-        sums = group.sum(sparse(labels, rows, weights, (count, len(points))) @ points)
+        sums = group.sum(weighted_sums(labels, weights, points, rows, count))
         centres = torch.where(mass > 0, sums / mass, centres)
     return centres + origin
 

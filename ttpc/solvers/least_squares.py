@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ttpc import contraction
-from ttpc.support.blocks import groups, spans, sparse, sum_by, unravel
+from ttpc.support.blocks import by_blocks, groups, spans, sum_by, unravel, weighted_sums
 from ttpc.support.group import Group
+from ttpc.support.tiles import Tiles
 
 _DAMPING = 0.01  # weight of staying put, as a share of a slice's mean weight
 _CG_STEPS = 6
@@ -21,57 +22,72 @@ _CG_STEPS = 6
 def sweep(cores: Sequence[Tensor], points: Tensor, weights: Tensor, cells: Tensor, group: Group) -> list[Tensor]:
     """Cores that lower `sum(weights * |points - cloud[cells]|^2)`."""
     cores = contraction.balance(cores)
-    shape = contraction.sizes(cores)
-    weights = weights.double() / group.total(weights.sum())
-    num_codes = math.prod(shape[1:])
-    flats = cells // num_codes
-    members = groups(flats, shape[0])
-    codes = contraction.select(cores[1:], cells % num_codes) if len(cores) > 1 else weights.new_ones(len(cells), 1)
+    weights = weights.double() / group.sum(weights.sum())
+    first = FirstCore(cores, points, weights, cells, group)
+    cores[0] = first.slices.permute(2, 0, 1)
+    return cores if len(cores) == 1 else _solve_later_cores(cores, first.grams, first.pulls(), weights, cells, group)
 
-    slices = cores[0].transpose(0, 1)
-    grams, pulls = [], []
-    for rows, matrix in zip(members, slices.to(points.dtype), strict=True):
-        code = codes[rows]
-        weighted = code * weights[rows, None]
-        errors = points.index_select(0, rows).addmm_(code.to(points.dtype), matrix.T, alpha=-1)
-        grams.append(weighted.T @ code)
-        pulls.append(weighted.T.to(points.dtype) @ errors)
-    damping = _identity(codes) * _DAMPING / shape[0]
-    change = torch.linalg.solve(group.sum(torch.stack(grams)) + damping, group.sum(torch.stack(pulls).double()))
-    slices = slices + change.mT
-    cores[0] = slices.transpose(0, 1)
-    if len(cores) == 1:
-        return cores
 
-    # From here on only the part of each error inside its flat matters: `rank` numbers a point, not `dim`.
-    bases, factors = torch.linalg.qr(slices)
-    errors = codes.new_empty(len(points), bases.shape[2])
-    for rows, matrix, basis in zip(members, slices.to(points.dtype), bases.to(points.dtype), strict=True):
-        error = points.index_select(0, rows).addmm_(codes[rows].to(points.dtype), matrix.T, alpha=-1)
-        errors[rows] = (error @ basis).double()
-    cores[1:] = _solve_later_cores([factors.transpose(0, 1), *cores[1:]], errors, weights, cells, group)
-    return cores
+class FirstCore:
+    """The first core, solved for the present codes and for `weights` that add up to 1."""
+
+    slices: Tensor  # [flats, rank, dim]
+    grams: Tensor  # [flats, rank, rank]: of those slices
+    inverse_moments: Tensor  # [flats, rank, rank]: of the codes that each flat's points use, damped
+
+    def __init__(self, cores: Sequence[Tensor], points: Tensor, weights: Tensor, cells: Tensor, group: Group) -> None:
+        old, num_codes = cores[0].permute(1, 2, 0), math.prod(contraction.sizes(cores[1:]))
+        codes = contraction.select(cores[1:], cells % num_codes) if len(cores) > 1 else weights.new_ones(len(cells), 1)
+        self._points, self._codes = points, codes.to(points.dtype)
+        self._tiles = tiles = Tiles(cells // num_codes, len(old))
+        self._narrow = old.to(points.dtype, memory_format=torch.contiguous_format, copy=True)
+        padded_weights = tiles.pad(weights)
+
+        def statistics(span: slice) -> tuple[Tensor, Tensor]:
+            own = tiles.take(codes, span)
+            weighted = (own * padded_weights[span, :, None]).mT
+            return weighted @ own, weighted.to(points.dtype) @ self._errors(span, tiles.own(self._narrow, span))
+
+        moments, targets = (group.sum(tiles.sum(values)) for values in tiles.map(statistics, points.shape[1]))
+        self.inverse_moments = torch.linalg.inv_ex(moments + _identity(codes) * _DAMPING / len(old))[0]
+        self.slices = old.new_empty(old.shape)
+
+        def solve(span: slice) -> tuple[Tensor]:
+            new = torch.baddbmm(old[span], self.inverse_moments[span], targets[span].double(), out=self.slices[span])
+            self._narrow[span] = new
+            return (new @ new.mT,)
+
+        (self.grams,) = by_blocks(solve, len(old), old[0].numel(), points.device)
+
+    def _errors(self, span: slice, slices: Tensor) -> Tensor:
+        return self._tiles.take(self._points, span).baddbmm_(self._tiles.take(self._codes, span), slices, alpha=-1)
+
+    def pulls(self) -> Tensor:
+        """[n, rank]: each point's error along its flat's slice. The later cores need no more of it."""
+
+        def project(span: slice) -> tuple[Tensor]:
+            slices = self._tiles.own(self._narrow, span)
+            return (self._errors(span, slices) @ slices.mT,)
+
+        return self._tiles.unpad(*self._tiles.map(project, self._points.shape[1])).double()
 
 
 def _solve_later_cores(
-    cores: list[Tensor], errors: Tensor, weights: Tensor, cells: Tensor, group: Group
+    cores: list[Tensor], grams: Tensor, pulls: Tensor, weights: Tensor, cells: Tensor, group: Group
 ) -> list[Tensor]:
+    """With L the product of the cores so far, `grams` is each occupied parent's `L^T L`, `pulls` each `L^T error`."""
     shape = contraction.sizes(cores)
     digits = unravel(cells, shape)
-    slices = cores[0].transpose(0, 1)
-    grams = slices.mT @ slices  # L^T L of each occupied parent, where L is the product of the cores so far
-    mean_gram = grams.mean(0)
-    parents = digits[0]
-    pulls = contraction.apply_slices(cores[0].permute(2, 1, 0), parents, errors)  # L^T error of each point
+    mean_gram, parents = grams.mean(0), digits[0]
 
     for level in range(1, len(cores)):
         core, digit, size = cores[level], digits[level], shape[level]
         # The ridge follows each diagonal entry, since far from the origin one of them dwarfs the rest.
         metric = mean_gram + torch.diag(1e-10 * mean_gram.diagonal() + 1e-20 * mean_gram.trace() + 1e-280)
         if level == len(cores) - 1:
-            mass = sparse(digit, parents, weights, (size, len(grams)))
-            systems = group.sum(mass @ grams.flatten(1)).view(size, *metric.shape) + metric * _DAMPING / size
-            change = torch.linalg.solve(systems, group.sum(sum_by(digit, pulls * weights[:, None], size)))
+            systems = group.sum(weighted_sums(digit, weights, grams.flatten(1), parents, size))
+            systems = systems.view(size, *metric.shape) + metric * _DAMPING / size
+            change = torch.linalg.solve_ex(systems, group.sum(sum_by(digit, pulls * weights[:, None], size)))[0]
             cores[level] = core + change.T[..., None]
             break
 
@@ -89,7 +105,7 @@ def _solve_later_cores(
         slices = cores[level].transpose(0, 1)
         grams, parents = slices[node_digits].mT @ node_grams @ slices[node_digits], node
         mean_gram = (slices.mT @ mean_gram @ slices).mean(0)
-    return cores[1:]
+    return cores
 
 
 def _solve_middle(

@@ -1,17 +1,29 @@
 """Small tensor routines that the searches and the solvers share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
+from ttpc.support.workers import each
+
 BLOCK = 1 << 21  # elements in a temporary: large enough for matrix products, small enough for the cache
+CACHED = 1 << 18  # elements that stay in one core's own cache, for work that passes over them several times
+DEVICE_BLOCK = 1 << 26  # a GPU wants few large steps
 
 
 def spans(n: int, width: int, limit: int = BLOCK) -> Iterator[slice]:
     """Cut `n` rows into slices whose [rows, width] temporaries hold about `limit` elements."""
     step = max(1, limit // max(1, width))
     return (slice(start, min(start + step, n)) for start in range(0, n, step))
+
+
+def by_blocks(
+    work: Callable[[slice], tuple[Tensor, ...]], n: int, width: int, device: torch.device, limit: int = CACHED
+) -> tuple[Tensor, ...]:
+    """Joins what `work` gives for spans of `n` rows. `limit` holds on a CPU, whose workers share the spans."""
+    parts = each(work, list(spans(n, width, limit if device.type == "cpu" else DEVICE_BLOCK)) or [slice(0, 0)])
+    return parts[0] if len(parts) == 1 else tuple(torch.cat(column) for column in zip(*parts, strict=True))
 
 
 def smallest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -43,18 +55,26 @@ def nearest_rows(queries: Tensor, rows: Tensor, k: int = 1) -> tuple[Tensor, Ten
     if padding := -len(rows) % 32:  # lets `smallest` take its fast path
         rows = torch.cat([rows, rows.new_zeros(padding, rows.shape[1])])
         norms = torch.cat([norms, norms.new_full((padding,), torch.inf)])
-    squares = queries.new_empty(len(queries), k)
-    indices = torch.empty_like(squares, dtype=torch.long)
-    for span in spans(len(queries), min(max(rows.shape), BLOCK // 128)):
+
+    def search(span: slice) -> tuple[Tensor, Tensor]:
         block = queries[span] - centre
-        values, indices[span] = smallest(torch.addmm(norms, block, rows.T, alpha=-2), k)
-        squares[span] = values + block.square().sum(1, keepdim=True)
-    return squares.clamp_min_(0), indices
+        values, indices = smallest(torch.addmm(norms, block, rows.T, alpha=-2), k)
+        return (values + torch.linalg.vector_norm(block, dim=1, keepdim=True).square()).clamp_min_(0), indices
+
+    squares, indices = by_blocks(search, len(queries), min(max(rows.shape), BLOCK // 256), queries.device, BLOCK // 2)
+    return squares, indices
+
+
+def order_by(labels: Tensor, count: int) -> Tensor:
+    """The stable order of labels below `count`. On 16 bits numpy sorts by radix, many times faster than torch."""
+    if labels.is_cpu and count <= 1 << 15:
+        return torch.from_numpy(labels.short().numpy().argsort(kind="stable"))
+    return labels.argsort(stable=True)
 
 
 def groups(labels: Tensor, count: int) -> Sequence[Tensor]:
     """For each label below `count`, the positions that carry it."""
-    return labels.argsort(stable=True).split(labels.bincount(minlength=count).tolist())
+    return order_by(labels, count).split(labels.bincount(minlength=count).tolist())
 
 
 def sum_by(labels: Tensor, values: Tensor, count: int) -> Tensor:
@@ -62,10 +82,11 @@ def sum_by(labels: Tensor, values: Tensor, count: int) -> Tensor:
     return values.new_zeros(count, *values.shape[1:]).index_add_(0, labels, values)
 
 
-def sparse(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    """A sparse matrix in which repeated entries add up."""
-    indices = torch.stack([rows, columns])
-    return torch.sparse_coo_tensor(indices, values, shape, device=values.device, check_invariants=False).coalesce()
+def weighted_sums(labels: Tensor, weights: Tensor, table: Tensor, rows: Tensor, count: int) -> Tensor:
+    """[count, width]: for each label, the sum of its `weights * table[rows]`, which are never built."""
+    order, sizes = order_by(labels, count), sum_by(labels, torch.ones_like(labels), count)
+    starts = sizes.cumsum(0) - sizes
+    return torch.nn.functional.embedding_bag(rows[order], table, starts, mode="sum", per_sample_weights=weights[order])
 
 
 def unravel(indices: Tensor, shape: Sequence[int]) -> list[Tensor]:

@@ -26,6 +26,8 @@ class Group:
         return values
 
     def total(self, value: float | Tensor) -> float:
+        if self.size == 1:
+            return float(value)
         return float(self.sum(torch.as_tensor(value, dtype=torch.float64, device=self.device)))
 
     def gather(self, rows: Tensor) -> Tensor:
@@ -63,11 +65,9 @@ class Group:
         A row too heavy to miss is always taken, and the new weights keep every weighted sum unbiased.
         """
         weights = weights.double()
-        if self.total((weights > 0).sum()) <= count:
-            indices = (weights > 0).nonzero()[:, 0]
-            return indices, weights[indices]
-        level = self.total(weights.sum()) / count
+        level = self.sum(weights.sum()) / count
         for _ in range(8):  # the weight at which a row becomes certain
-            level *= self.total((weights / level).clamp_max(1).sum()) / count
+            level *= self.sum(weights.clamp_max(level).sum()) / (level * count)
+        level = torch.where(self.sum(weights.count_nonzero()) <= count, 0, level)
         indices = (self.uniform(len(weights)) * level < weights).nonzero()[:, 0]
         return indices, weights[indices].clamp_min(level)

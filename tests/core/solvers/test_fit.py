@@ -21,7 +21,7 @@ from tests.helpers import (
 )
 from ttpc import TTCloud, losses
 from ttpc.solvers import als, least_squares
-from ttpc.solvers.assign import Assigner
+from ttpc.solvers.assign import Assigner, assigner
 from ttpc.solvers.layout import plan
 from ttpc.support.group import Group
 
@@ -94,12 +94,33 @@ def test_a_sweep_that_does_harm_is_not_kept(monkeypatch):
     assert error(fit(points, init=good), points) == pytest.approx(error(good, points), rel=1e-3)
 
 
-def test_the_fast_assignment_reports_true_distances_and_is_nearly_exact():
+@pytest.mark.parametrize("kind", [Assigner, assigner])
+def test_the_fast_assignment_reports_true_distances_and_is_nearly_exact(kind):
     points = clustered(3000, 32, clusters=40)
     cloud = fit(points, shape=(40, 64), rank=4, rounds=1)
-    squares, cells = Assigner(cloud.cores, points.dtype)(points)
+    squares, cells, _ = kind(cloud.cores, points.dtype)(points)
     torch.testing.assert_close(squares, (cloud[cells] - points).square().sum(1), rtol=1e-2, atol=1e-2)
-    assert (cells == cloud.nearest(points)[1][:, 0]).float().mean() > 0.97
+    assert (cells == distances(points, dense(cloud.cores)).argmin(1)).float().mean() > 0.97
+
+
+@given(st.integers(1, 40), st.integers(1, 150), st.integers(1, 200), st.integers(1, 35), st.integers(0, 70))
+def test_the_compiled_assignment_equals_torchs(dim, flats, codes, rank, n):
+    cores, points = random_cloud(dim, (flats, codes), rank).cores, 3 * randn(n, dim, seed=7)
+    ours, plain = (kind(cores, points.dtype)(points) for kind in (assigner, Assigner))
+    true = (dense(cores)[ours.cells] - points).square().sum(1).float()
+    torch.testing.assert_close(ours.squares, true, rtol=1e-3, atol=1e-2)
+    assert (~torch.isclose(ours.squares, plain.squares, rtol=1e-3, atol=1e-2)).sum() <= 1  # a tie in the estimates
+
+
+def test_threads_change_nothing_and_are_given_back(two_threads):
+    points = clustered(30_000, 64)
+    shared = fit(points, shape=(8, 64), rank=4, rounds=4)
+    assert torch.get_num_threads() == 2
+    with pytest.raises(ValueError, match="row 30000"):
+        fit(torch.cat([points, points[:1] * torch.nan]), 5000)
+    assert torch.get_num_threads() == 2
+    torch.set_num_threads(1)
+    assert torch.equal(shared[:], fit(points, shape=(8, 64), rank=4, rounds=4)[:])
 
 
 @pytest.mark.parametrize("options", SOLVERS)
@@ -127,10 +148,11 @@ def test_degenerate_points_fit(points, shape, options):
 @pytest.mark.parametrize("shape", [(6, 64), (6, 8, 8)])
 def test_units_and_origin_do_not_matter(scale, shift, shape):
     points = clustered(2000, 16)
-    moved = points * scale + shift
-    assert error(fit(moved, shape=shape, rank=4), moved) / scale < 1.15 * error(
-        fit(points, shape=shape, rank=4), points
+    moved, plain = (
+        np.mean([error(fit(given, shape=shape, rank=4, rounds=4, seed=seed), given) for seed in range(4)])
+        for given in (points * scale + shift, points)
     )
+    assert moved / scale < 1.15 * plain
 
 
 def test_arrays_in_any_layout_fit_alike():
@@ -199,6 +221,7 @@ def test_a_memory_map_is_never_resident_whole(tmp_path):
     mapped.flush()
     script = f"""
 import numpy, ttpc
+ttpc.fit(numpy.eye(40, dtype="f"), 400, rounds=1)  # loads the compiler
 before = {PEAK_MB}
 ttpc.fit(numpy.load({str(tmp_path / "big.npy")!r}, mmap_mode="r"), 20_000, rounds=2, sample=4000)
 assert {PEAK_MB} - before < 300"""
