@@ -11,10 +11,11 @@ import torch
 from timm.layers.conv2d_same import Conv2dSame, Conv2dSameExport
 from timm.models import load_state_dict
 from timm.models.efficientnet import EfficientNetFeatures
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 
 LITE0 = "tf_efficientnet_lite0"
 LITE0_LAYERS = ("blocks.2", "blocks.4")
+_OWN = "a module: "
 
 
 class BackboneWeights:
@@ -69,6 +70,28 @@ def drop_unused_stages(network: nn.Module) -> None:
     """timm cuts most networks after the last layer asked for, but runs an EfficientNet to its end."""
     if isinstance(network, EfficientNetFeatures) and network.feature_hooks is None:
         del network.blocks[max(stage["stage"] for stage in network.feature_info.get_dicts()) :]
+
+
+def find_channels_last(extractor: Any) -> tuple[str, ...]:
+    """The layers whose features are [batch, rows, columns, channels], as Swin's are."""
+    network = extractor.feature_extractor
+    if not isinstance(network, fx.GraphModule) or hasattr(network, "output_fmt"):
+        return tuple(extractor.layers) if getattr(network, "output_fmt", None) == "NHWC" else ()
+    square = next(network.parameters()).new_zeros(1, 3, 256, 256)  # the size that anomalib has tried it with
+    shapes = {layer: features.shape for layer, features in extractor(square).items()}
+    return tuple(layer for layer, shape in shapes.items() if shape[1] == shape[2] != shape[3])
+
+
+def describe(backbone: str | nn.Module) -> str:
+    """What a checkpoint holds in place of a backbone. One that is a module is code, which must be given again."""
+    if isinstance(backbone, nn.Module):
+        return f"{_OWN}{type(backbone).__name__}"
+    if isinstance(backbone, str) and backbone.startswith(_OWN):
+        raise ValueError(
+            f"The model's backbone is code that a checkpoint cannot hold: {backbone.removeprefix(_OWN)}. Give one "
+            "like it, with any weights: TTPatchcore.load_from_checkpoint(path, backbone=...)."
+        )
+    return backbone
 
 
 def pad_each_size(network: nn.Module) -> None:

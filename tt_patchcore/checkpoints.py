@@ -1,8 +1,10 @@
 """Checkpoint files: read without pickle, written whole or not at all."""
 
 import pickle
+from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import lightning
 import torch
@@ -10,8 +12,67 @@ from anomalib.engine.plugins.checkpoint_io import AnomalibCheckpointIO
 from anomalib.utils.serialization import anomalib_safe_globals
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
+from torch import nn
 
+from tt_patchcore.engine import components, saved_state
+from tt_patchcore.engine.ranks import withdraw_folder
+from tt_patchcore.thresholds import FalseAlarmPostProcessor, set_rate
 from ttpc.storage import StrPath, atomic_path
+
+USE_UPDATE = "To add images to a trained model, use tt_patchcore.update, or `tt-patchcore update`."
+
+
+class CheckpointMixin:
+    """Lightning's hooks for saving and loading."""
+
+    _trainer: Trainer | None
+
+    @cached_property
+    def restorer(self) -> saved_state.Restorer:
+        """The model sets its own; this one is for Torch exports that were written before it did."""
+        return saved_state.Restorer(self, {})
+
+    def save(self, path: StrPath) -> None:
+        """Write a checkpoint without a trainer. An earlier file stays whole until the new one is."""
+        write_checkpoint(self, path)  # type: ignore[arg-type]
+
+    # anomalib's two hooks are not called: they store some transforms as None, and overwrite what the user gave.
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        components.connect(self)
+        saved_state.save(self, checkpoint)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._trainer is not None and self._trainer.state.fn == "fit" and self._trainer.training:
+            withdraw_folder(self._trainer)
+            raise ValueError(f"Training cannot go on from a checkpoint. To train anew, give none. {USE_UPDATE}")
+        self.restorer.before_tensors(checkpoint)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        keys = super().load_state_dict(state_dict, strict, assign)  # type: ignore[misc]
+        self.restorer.after_tensors(strict)
+        return keys
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
+        """As in Lightning: further arguments overrule those of training."""
+        if kwargs.get("pre_processor", True) is not True:
+            kwargs.setdefault("image_size", None)
+        if isinstance(post := kwargs.get("post_processor", True), nn.Module) or not post:
+            kwargs.setdefault("false_alarm_rate", None)  # the checkpoint's reaches it with the thresholds
+        try:
+            model = super().load_from_checkpoint(checkpoint_path, *args, **kwargs)  # type: ignore[misc]
+        except pickle.UnpicklingError:
+            if isinstance(checkpoint_path, str | Path) and Path(checkpoint_path).is_file():
+                read_checkpoint(checkpoint_path)  # says why
+            raise
+        # Lightning has mixed these with the stored arguments, so the hooks could not tell that they were given.
+        model.bit_depth = kwargs.get("bit_depth", model.bit_depth)
+        if kwargs.get("false_alarm_rate") is not None:
+            if not isinstance(model.post_processor, FalseAlarmPostProcessor):
+                raise ValueError("false_alarm_rate needs a post-processor, and this model was trained without one.")
+            set_rate(model.post_processor, kwargs["false_alarm_rate"])
+        return model
 
 
 class AtomicCheckpointIO(AnomalibCheckpointIO):
@@ -54,12 +115,26 @@ def read_checkpoint(path: StrPath) -> dict[str, Any]:
         with anomalib_safe_globals(), Path(path).open("rb") as file:
             checkpoint = torch.load(file, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
-        raise ValueError(
-            f"{path} is no checkpoint, or holds pickled objects, which are not safe to load. If an older anomalib "
-            "wrote it and you trust it, load it there and save it again with anomalib 2.7 or later."
-        ) from error
+        raise ValueError(_why_unsafe(path)) from error
     except (RuntimeError, EOFError, OSError, LookupError, ValueError) as error:
         raise ValueError(f"{path} is truncated, damaged or no checkpoint. Copy it again.") from error
     if not isinstance(checkpoint, dict) or not {"state_dict", "hyper_parameters"} <= checkpoint.keys():
         raise ValueError(f"{path} is not a Lightning checkpoint. Give the .ckpt file that training wrote.")
     return checkpoint
+
+
+def _why_unsafe(path: StrPath) -> str:
+    try:
+        with anomalib_safe_globals():
+            names = sorted(torch.serialization.get_unsafe_globals_in_checkpoint(path))
+    except (ValueError, RuntimeError, pickle.UnpicklingError):
+        names = []
+    if any(name.startswith("torch.nn.") for name in names) and not any(name.startswith("anomalib.") for name in names):
+        return (
+            f"{path} holds its backbone as a pickled module, which is not safe to load. If you trust the file, open it "
+            "with load_from_checkpoint(path, weights_only=False), and save it again as a TTPatchcore."
+        )
+    return (
+        f"{path} is no checkpoint, or holds pickled objects, which are not safe to load. If an older anomalib "
+        "wrote it and you trust it, load it there and save it again with anomalib 2.7 or later."
+    )

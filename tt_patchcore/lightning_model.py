@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from anomalib import PrecisionType
 from anomalib.data import Batch
-from anomalib.data.utils.tiler import ImageUpscaleMode, Tiler
 from anomalib.metrics import Evaluator
 from anomalib.models import Patchcore
 from anomalib.post_processing import PostProcessor
@@ -16,32 +15,39 @@ from anomalib.visualization import Visualizer
 from lightning.pytorch import Callback
 from torch import Tensor, nn
 
-from tt_patchcore import checkpoints
+from tt_patchcore.backbones import describe
 from tt_patchcore.bank.memory import BankSettings
+from tt_patchcore.checkpoints import USE_UPDATE, CheckpointMixin, save_atomically
+from tt_patchcore.engine import components
+from tt_patchcore.engine.epochs import Epochs
 from tt_patchcore.engine.photos import Photos, RemainingSteps, first_steps
 from tt_patchcore.engine.pictures import PhotoPictures, draws_as_anomalib
+from tt_patchcore.engine.ranks import Ranks, asks_for_several, engine_arguments
+from tt_patchcore.engine.saved_state import Restorer
 from tt_patchcore.engine.uneven_shards import UnevenShards
+from tt_patchcore.engine.verdicts import Verdicts, inside_only
 from tt_patchcore.export.mixin import ExportMixin
-from tt_patchcore.export.resize import keep_antialiasing
 from tt_patchcore.features.bfloat16 import Bfloat16Copy
 from tt_patchcore.images.guard import ImageGuard
 from tt_patchcore.images.reading import check_bit_depth
 from tt_patchcore.images.roi import Roi
 from tt_patchcore.images.steps import parse_image_size
 from tt_patchcore.metrics.evaluator import default_evaluator
-from tt_patchcore.thresholds import FalseAlarmPostProcessor, check_rate, clear_thresholds
-from tt_patchcore.torch_model import PhotoWatch, TTPatchcoreModel
+from tt_patchcore.thresholds import (
+    FalseAlarmPostProcessor,
+    check_rate,
+    clear_thresholds,
+)
+from tt_patchcore.torch_model import TTPatchcoreModel
 from ttpc import TTCloud
-from ttpc.storage import StrPath, check_version
-
-_CHECKPOINT_VERSION = 2
+from ttpc.support.checks import positive_int
 
 
-class TTPatchcore(ExportMixin, Patchcore):
+class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
     """PatchCore whose memory bank is a tensor-train point cloud.
 
     Args:
-        backbone: A timm model. `tf_efficientnet_lite0` needs no network with the `lite` extra.
+        backbone: A timm model, or a module. `tf_efficientnet_lite0` needs no network with the `lite` extra.
         layers: The layers whose features make a patch.
         pre_trained: Use pretrained weights. They are downloaded when first needed, unless a checkpoint brings them.
         coreset_sampling_ratio: The bank gets as many parameters as a coreset of this share of the patches.
@@ -64,7 +70,7 @@ class TTPatchcore(ExportMixin, Patchcore):
             maximises F1, or uses a rate of 0.05 if validation has no defects.
         bit_depth: How many bits of a 16-bit file the camera fills.
         spill_dir: Where embeddings wait during training. By default, the system's temporary folder.
-        bounded_metrics: Compute the default pixel metrics from histograms, for large test sets.
+        bounded_metrics: Compute the pixel threshold and the default pixel metrics from histograms, in fixed memory.
         image_size: What photos are resized to: one side, or (height, width). By default 256.
         roi: An image that is white where photos are to be inspected. It is drawn on a photo, at any resolution.
     """
@@ -73,7 +79,7 @@ class TTPatchcore(ExportMixin, Patchcore):
 
     def __init__(
         self,
-        backbone: str = "wide_resnet50_2",
+        backbone: str | nn.Module = "wide_resnet50_2",
         layers: Sequence[str] = ("layer2", "layer3"),
         pre_trained: bool = True,
         coreset_sampling_ratio: float = 0.01,
@@ -113,13 +119,17 @@ class TTPatchcore(ExportMixin, Patchcore):
                 raise ValueError("Give image_size or pre_processor, not both: a pre-processor sets the size itself.")
             pre_processor = self.configure_pre_processor(image_size)
         region = None if roi is None else Roi.read(roi)
+        arguments = (pre_processor, post_processor, evaluator, visualizer)
+        defaults = [name for name, value in zip(components.NAMES, arguments, strict=True) if value is True]
         if evaluator is True and bounded_metrics:
             evaluator = default_evaluator(bounded=True)
+        network, backbone = backbone, describe(backbone)  # the parent takes its hyperparameters from this frame
 
         # Patchcore's own __init__ would only build, and download, a model that is replaced here.
         super(Patchcore, self).__init__(pre_processor, post_processor, evaluator, visualizer)
-        self.hparams.update(precision=precision, layers=list(layers), bank_dtype=dtype, image_size=image_size)
-        self.model = TTPatchcoreModel(layers, backbone, pre_trained, num_neighbors, backbone_weights, spill_dir)
+        self.hparams.update(backbone=backbone, layers=list(layers), precision=precision)
+        self.hparams.update(bank_dtype=dtype, image_size=image_size)
+        self.model = TTPatchcoreModel(layers, network, pre_trained, num_neighbors, backbone_weights, spill_dir)
         self.model.to(getattr(torch, weights))
         if precision == "bfloat16":
             self.model.bfloat16_copy = Bfloat16Copy(self.model.feature_extractor)
@@ -127,13 +137,20 @@ class TTPatchcore(ExportMixin, Patchcore):
         self.coreset_sampling_ratio = coreset_sampling_ratio
         self.bit_depth = bit_depth
         self._settings, self._seed = settings, seed
-        keep_antialiasing(self.pre_processor)
-        if self.pre_processor is not None:
-            self.pre_processor.register_forward_pre_hook(PhotoWatch(self.model))
+        self.restorer = Restorer(self, {name: getattr(self, name) for name in defaults})
+        components.connect(self)
         if false_alarm_rate is not None:
             if not isinstance(self.post_processor, FalseAlarmPostProcessor):
                 raise ValueError("false_alarm_rate needs the default post-processor. Leave post_processor=True.")
             self.post_processor.false_alarm_rate = false_alarm_rate
+
+    @property
+    def num_neighbors(self) -> int:
+        return self.model.num_neighbors
+
+    @num_neighbors.setter
+    def num_neighbors(self, count: int) -> None:
+        self.model.num_neighbors = positive_int(count, "num_neighbors")
 
     @property
     def cloud(self) -> TTCloud:
@@ -147,8 +164,13 @@ class TTPatchcore(ExportMixin, Patchcore):
 
     @property
     def trainer_arguments(self) -> dict[str, Any]:
-        """The parent's, but any number of devices may share the work."""
-        return {name: value for name, value in super().trainer_arguments.items() if name != "devices"}
+        """The parent's, which overrule the user's, less the number of epochs or of devices if they gave one."""
+        arguments, asked = super().trainer_arguments, engine_arguments()
+        if asked is None or asks_for_several(asked):
+            del arguments["devices"]
+        if asked is not None and (asked.get("max_epochs") or 0) > 1:
+            del arguments["max_epochs"]
+        return arguments
 
     @staticmethod
     def configure_post_processor() -> PostProcessor:
@@ -159,18 +181,22 @@ class TTPatchcore(ExportMixin, Patchcore):
         return default_evaluator()
 
     def configure_callbacks(self) -> list[Callback]:
-        callbacks = [ImageGuard(), Photos(), UnevenShards()]
+        callbacks = [ImageGuard(), Photos(), UnevenShards(), Ranks()]
         for component in super().configure_callbacks():
             if component is self.pre_processor and first_steps(component):
                 component = RemainingSteps(component)
             elif draws_as_anomalib(component):
                 component = PhotoPictures(component)
-            callbacks.append(component)
+            callbacks += [component, Verdicts()] if component is self.post_processor else [component]
         return callbacks
 
     def setup(self, stage: str) -> None:
-        checkpoints.save_atomically(self.trainer)
-        self.trainer.num_sanity_val_steps = 0  # before training there is no bank to validate
+        trainer = self.trainer
+        save_atomically(trainer)
+        components.connect(self)
+        trainer.num_sanity_val_steps = 0  # before training there is no bank to validate
+        if stage == "fit" and 0 < (trainer.max_epochs or 0) <= trainer.current_epoch:
+            raise ValueError(f"This Engine or Trainer has used up its epochs. Make a new one. {USE_UPDATE}")
         if stage == "fit" and self._seed is not None:
             torch.manual_seed(self._seed)  # the bank depends on the images' order, which the loader shuffles
 
@@ -179,6 +205,10 @@ class TTPatchcore(ExportMixin, Patchcore):
         self.model.forget_photos()
         self.model.train()  # a model loaded or left in evaluation mode would score, not collect
         clear_thresholds(self.post_processor)
+        self._epochs = Epochs(self.trainer, self)
+
+    def on_train_epoch_start(self) -> None:
+        self._epochs.schedule_validation()
 
     def training_step(self, batch: Batch, *args: Any, **kwargs: Any) -> Tensor:
         loss = super().training_step(batch, *args, **kwargs)
@@ -191,6 +221,7 @@ class TTPatchcore(ExportMixin, Patchcore):
         trainer = self._trainer
         distributed = trainer is not None and trainer.world_size > 1
         self.model.fit_bank(self._bank_settings(), self._draw_seed(), distributed)
+        self._is_fitted = torch.tensor([True], device=self.device)
         if trainer is None or trainer.state.fn != "fit" or trainer.is_last_batch:  # else more batches are to come
             self.model.embedding_store.close()
 
@@ -201,50 +232,20 @@ class TTPatchcore(ExportMixin, Patchcore):
         return int(torch.randint(1 << 31, (), device="cpu")) if self._seed is None else self._seed
 
     def on_train_epoch_end(self) -> None:
-        super().on_train_epoch_end()
-        self.model.embedding_store.close()
-        self.trainer.should_stop = True  # a second epoch would see the same patches
+        self._epochs.schedule_validation()
+        if self._epochs.is_last:
+            super().on_train_epoch_end()
+            self.model.embedding_store.close()
+            self.trainer.should_stop = True  # another epoch would see the same patches
+
+    def on_train_end(self) -> None:
+        del self._epochs  # it holds the trainer, which a Torch export must not
+
+    def validation_step(self, batch: Batch, *args: Any, **kwargs: Any) -> Batch:
+        batch = super().validation_step(batch, *args, **kwargs)
+        return batch if self.model.roi is None else inside_only(batch, self.model.roi)
 
     def test_step(self, batch: Batch, batch_idx: int, *args: Any, **kwargs: Any) -> Batch:
         batch = super().test_step(batch, batch_idx, *args, **kwargs)
         batch.raw_score, batch.raw_map = batch.pred_score, batch.anomaly_map  # for the evaluator
         return batch
-
-    def save(self, path: StrPath) -> None:
-        """Write a checkpoint without a trainer. An earlier file stays whole until the new one is."""
-        checkpoints.write_checkpoint(self, path)
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        super().on_save_checkpoint(checkpoint)
-        # These paths mean nothing on another machine, and the weights are in the checkpoint.
-        checkpoint["hyper_parameters"].update(backbone_weights=None, spill_dir=None, roi=None)
-        tiler = self.model.tiler
-        checkpoint["tt_patchcore"] = {
-            "version": _CHECKPOINT_VERSION,
-            "bit_depth": self.bit_depth,
-            "photo_size": self.model.photo_size,
-            "roi": self.model.roi and self.model.roi.state(),
-            "tiler": tiler
-            and {
-                "tile_size": (tiler.tile_size_h, tiler.tile_size_w),
-                "stride": (tiler.stride_h, tiler.stride_w),
-                "remove_border_count": tiler.remove_border_count,
-                "mode": ImageUpscaleMode(tiler.mode).value,
-            },
-        }
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if (own := checkpoint.get("tt_patchcore")) is None:
-            raise ValueError(
-                "This is not a TTPatchcore checkpoint. Convert a Patchcore one with `tt-patchcore compress`."
-            )
-        check_version(own["version"], _CHECKPOINT_VERSION, "The checkpoint")
-        super().on_load_checkpoint(checkpoint)
-        keep_antialiasing(self.pre_processor)
-        # What this model was given explicitly wins over what the checkpoint remembers.
-        if own["tiler"] and self.model.tiler is None:
-            self.model.tiler = Tiler(**{**own["tiler"], "mode": ImageUpscaleMode(own["tiler"]["mode"])})
-        if self.bit_depth == 16:
-            self.bit_depth = own["bit_depth"]
-        self.model.roi = own.get("roi") and Roi.from_state(own["roi"], self.pre_processor)
-        self.model.photo_size = own.get("photo_size")

@@ -2,15 +2,19 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from anomalib.data import Batch, InferenceBatch
+from anomalib.metrics import F1AdaptiveThreshold
 from anomalib.post_processing import PostProcessor
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from tt_patchcore.engine.batches import current_loader, without_padding
+from tt_patchcore.metrics.threshold import BoundedF1Threshold
 from ttpc.support.group import Group
 
 DEFAULT_FALSE_ALARM_RATE = 0.05
@@ -32,6 +36,8 @@ class FalseAlarmPostProcessor(PostProcessor):
     image from the same process exceeds it with probability r / (n + 1), which is at most the rate.
     """
 
+    good_scores: Tensor | None = None  # [n, 2]: the good images' scores and peaks, from which another rate can be set
+
     def __init__(self, false_alarm_rate: float | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         check_rate(false_alarm_rate)
@@ -52,7 +58,8 @@ class FalseAlarmPostProcessor(PostProcessor):
         dataloader_idx: int = 0,
     ) -> None:
         if fields := without_padding(outputs, current_loader(trainer, dataloader_idx), batch_idx):
-            super().on_validation_batch_end(trainer, pl_module, fields)
+            with self._measuring_the_range():
+                super().on_validation_batch_end(trainer, pl_module, fields)
             labels = torch.zeros_like(fields.pred_score) if fields.gt_label is None else fields.gt_label
             columns = (fields.pred_score, fields.anomaly_map.flatten(1).amax(1), labels)
             self._seen.append(torch.stack([column.as_subclass(Tensor).float().flatten() for column in columns], 1))
@@ -65,9 +72,28 @@ class FalseAlarmPostProcessor(PostProcessor):
         if by_rate:
             self._image_threshold_metric.reset()
             self._pixel_threshold_metric.reset()
-        super().on_validation_epoch_end(trainer, pl_module)
+        with self._measuring_the_range():
+            super().on_validation_epoch_end(trainer, pl_module)
+        self.good_scores = good[:, :2].cpu().clone() if len(good) else None
         if by_rate:
             calibrate_thresholds(self, good[:, 0], good[:, 1], self.false_alarm_rate)
+
+    @contextmanager
+    def _measuring_the_range(self) -> Iterator[None]:
+        """The parent measures it only for normalising, but the sensitivities are shares of it in any case."""
+        enabled, self.enable_normalization = self.enable_normalization, True  # type: ignore[has-type]
+        try:
+            yield
+        finally:
+            self.enable_normalization = enabled
+
+    @property
+    def normalized_image_threshold(self) -> Tensor:
+        return verdict_limit(self, "image")
+
+    @property
+    def normalized_pixel_threshold(self) -> Tensor:
+        return verdict_limit(self, "pixel")
 
     def threshold_batch(self, batch: Batch) -> None:
         if has_threshold(self):
@@ -86,6 +112,38 @@ def has_threshold(post_processor: Any) -> bool:
     return isinstance(post_processor, PostProcessor) and not post_processor.image_threshold.isnan()
 
 
+def verdict_limit(post_processor: PostProcessor, level: str) -> Tensor:
+    """What a score that leaves the post-processor must exceed to be a defect. `level` is `image` or `pixel`.
+
+    anomalib takes 1 less the sensitivity, even for scores that it has not normalised.
+    """
+    threshold, low, high, sensitivity = (
+        getattr(post_processor, f"{level}_{name}") for name in ("threshold", "min", "max", "sensitivity")
+    )
+    raw = threshold + (0.5 - sensitivity) * torch.where((high - low).isnan(), 2 * threshold, high - low)
+    return torch.where((high - low).isnan(), raw, 1 - sensitivity) if post_processor.enable_normalization else raw
+
+
+def bound_pixel_threshold(post_processor: Any) -> None:
+    """Have the post-processor keep a histogram of the validation pixels, not the pixels."""
+    if isinstance(getattr(post_processor, "_pixel_threshold_metric", None), F1AdaptiveThreshold):
+        post_processor._pixel_threshold_metric = BoundedF1Threshold(["anomaly_map", "gt_mask"])
+
+
+def set_rate(post_processor: FalseAlarmPostProcessor, rate: float | None) -> None:
+    """Move the thresholds to another rate, by the good images that they were last set from."""
+    if rate not in (None, post_processor.false_alarm_rate) and has_threshold(post_processor):
+        if (good := post_processor.good_scores) is None:
+            warnings.warn(
+                f"The checkpoint has no scores of good images to set false_alarm_rate={rate} from, so the thresholds "
+                "are the old ones until you calibrate or validate the model.",
+                stacklevel=1,
+            )
+        else:
+            calibrate_thresholds(post_processor, good[:, 0], good[:, 1], rate)
+    post_processor.false_alarm_rate = rate
+
+
 def calibrate_thresholds(post_processor: PostProcessor, scores: Tensor, peaks: Tensor, rate: float | None) -> None:
     """Set both thresholds from good images' scores and the peaks of their maps. A score of 1 is twice the threshold."""
     rate = rate or DEFAULT_FALSE_ALARM_RATE
@@ -99,12 +157,16 @@ def calibrate_thresholds(post_processor: PostProcessor, scores: Tensor, peaks: T
     for level, values in (("image", scores), ("pixel", peaks)):
         threshold = values.float().topk(min(max(1, place), len(values))).values[-1]
         _set_level(post_processor, level, float(threshold), 0.0, 2 * float(threshold))
+    if isinstance(post_processor, FalseAlarmPostProcessor):
+        post_processor.good_scores = torch.stack([scores, peaks], 1).detach().as_subclass(Tensor).float().cpu()
 
 
 def clear_thresholds(post_processor: Any) -> None:
     if isinstance(post_processor, PostProcessor):
         for level in ("image", "pixel"):
             _set_level(post_processor, level, math.nan, math.nan, math.nan)
+    if isinstance(post_processor, FalseAlarmPostProcessor):
+        post_processor.good_scores = None
 
 
 def _set_level(post_processor: PostProcessor, level: str, threshold: float, low: float, high: float) -> None:

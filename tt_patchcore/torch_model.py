@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tt_patchcore.anomaly_map import SeparableMapGenerator
-from tt_patchcore.backbones import BackboneWeights, drop_unused_stages, pad_each_size
+from tt_patchcore.backbones import BackboneWeights, drop_unused_stages, find_channels_last, pad_each_size
 from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.bank.memory import Bank, BankSettings
 from tt_patchcore.export.graph_search import GraphSearch
@@ -28,6 +28,7 @@ class TTPatchcoreModel(PatchcoreModel):
     """In training mode it collects embeddings; in evaluation mode it scores. `memory_bank` stays empty."""
 
     # Defaults for Torch exports, which lack what was added after they were written.
+    channels_last_layers: tuple[str, ...] = ()
     roi: Roi | None = None
     photo_size: tuple[int, int] | None = None  # of the first training photo
     bfloat16_copy: bfloat16.Bfloat16Copy | None = None
@@ -35,7 +36,7 @@ class TTPatchcoreModel(PatchcoreModel):
     def __init__(
         self,
         layers: Sequence[str],
-        backbone: str = "wide_resnet50_2",
+        backbone: str | nn.Module = "wide_resnet50_2",
         pre_trained: bool = True,
         num_neighbors: int = 9,
         backbone_weights: str | Path | None = None,
@@ -45,11 +46,15 @@ class TTPatchcoreModel(PatchcoreModel):
             layers, backbone, pre_trained=False, num_neighbors=positive_int(num_neighbors, "num_neighbors")
         )
         network = self.feature_extractor.feature_extractor
+        if isinstance(backbone, nn.Module):  # a Torch export need not hold the layers after the last one used
+            del self.backbone, self.feature_extractor.backbone
+            self.backbone = self.feature_extractor.backbone = type(backbone).__name__
         if not layers or list(layers) != self.feature_extractor.layers:  # anomalib drops unknown names with a log line
             known = [stage["module"] for stage in network.feature_info.info]
             raise ValueError(f"layers={list(layers)} are not all layers of {backbone}. Choose from {known}.")
         drop_unused_stages(network)
         pad_each_size(network)
+        self.channels_last_layers = find_channels_last(self.feature_extractor)
         self.backbone_weights = BackboneWeights(network, backbone, pre_trained, backbone_weights)
         network.to(memory_format=torch.channels_last)
         self.anomaly_map_generator = SeparableMapGenerator()
@@ -79,6 +84,7 @@ class TTPatchcoreModel(PatchcoreModel):
             images = self.tiler.tile(images)
         with torch.no_grad():
             features = self._features(images)
+        features = {**features, **{layer: features[layer].permute(0, 3, 1, 2) for layer in self.channels_last_layers}}
         dtype = self.memory_bank.dtype
         pooled = {layer: self.feature_pooler(value.to(dtype)) for layer, value in features.items()}
         embedding = self.generate_embedding(pooled)
@@ -168,8 +174,8 @@ class PhotoWatch:
     """A hook on the pre-processor, which alone sees a photo's own size, and tells the model."""
 
     def __init__(self, model: TTPatchcoreModel) -> None:
-        self._model = model
+        self.model = model
 
     def __call__(self, pre_processor: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        if not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
-            self._model.meet_photo(inputs[0].shape[-2:], pre_processor)
+        if inputs and not (torch.compiler.is_compiling() or torch.jit.is_tracing()):
+            self.model.meet_photo(inputs[0].shape[-2:], pre_processor)

@@ -60,3 +60,8 @@ def fit_by_hand(module, batch):
 def table(path):
     with Path(path).open(encoding="utf-8-sig", newline="") as file:
         return list(csv.DictReader(file))
+
+
+def quickly_trained(root, **options):
+    """Four images, one round, no thresholds."""
+    return fit_by_hand(model(solver_options={"rounds": 1}, **options), images(root / "part/train")[:4])

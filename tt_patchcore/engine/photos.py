@@ -4,9 +4,12 @@ anomalib's data modules append the pre-processor's `Resize` to each dataset, whe
 or a pad before it would then act on the resized photo in training, and on the whole one in production.
 """
 
+import copy
+import warnings
 from pathlib import Path
 from typing import Any
 
+import torch
 from anomalib.data import Batch
 from anomalib.pre_processing import PreProcessor
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -18,6 +21,7 @@ from tt_patchcore.images.guard import stock_datasets, upright_size
 from tt_patchcore.images.steps import Size, flatten, steps_of
 
 _BATCH_HOOKS = [f"on_{stage}_batch_start" for stage in ("train", "validation", "test", "predict")]
+_SAME = 0.02  # of the pixels' spread: two resizes may round differently
 
 
 class FirstSteps(v2.Compose):
@@ -62,6 +66,8 @@ class Photos(Callback):
         elif shape == resized and (roi := pl_module.model.roi) is not None:
             sizes = [roi.shape] * len(sizes)  # the user's own dataset has resized them, from a size unknown here
         batch.photo_sizes = sizes
+        if batch_idx == 0 and pre_processor is not None and not _has_stock_hooks(pre_processor):
+            _check_forward(trainer, pl_module, batch)
         for row, size in enumerate(sizes):
             pl_module.model.meet_photo(size, pre_processor, paths[row] if paths else "A photo")
 
@@ -129,3 +135,25 @@ def _check_one_size(paths: list[str], done: list[Any]) -> None:
                 f"{first} and {second} differ in size, and a batch would stretch one of them before it is "
                 "pre-processed. Use a batch size of 1, or begin the pre-processing with Resize((height, width))."
             )
+
+
+def _check_forward(trainer: Trainer, model: Any, batch: Batch) -> None:
+    """The Engine runs a pre-processor's hooks, and production its `forward`. In the user's class the two may differ."""
+    pre_processor, seen = model.pre_processor, copy.copy(batch)
+    seen.image = batch.image.clone()
+    try:
+        with torch.no_grad(), torch.random.fork_rng([]):
+            if isinstance(pre_processor, Callback):
+                stage = "test" if trainer.testing else "predict" if trainer.predicting else "validation"
+                getattr(pre_processor, f"on_{stage}_batch_start")(trainer, model, seen, 0)  # training's may augment
+            deployed = pre_processor.forward(batch.image.clone())
+        same = deployed.shape == seen.image.shape and (deployed - seen.image).abs().mean() <= _SAME * seen.image.std()
+    except (RuntimeError, TypeError, ValueError):  # `forward` takes another kind of input
+        same = False
+    if not same:
+        warnings.warn(
+            f"The pre-processor {type(pre_processor).__name__} gives the Engine other images than it gives model(x), "
+            "the commands and exports, so their verdicts will differ. The Engine runs its on_*_batch_start hooks, "
+            "and they run its forward. Give anomalib's PreProcessor(transform), which does the same in both.",
+            stacklevel=1,
+        )

@@ -22,7 +22,10 @@ class PhotoPictures(ImageVisualizer):
 
     def __init__(self, painter: ImageVisualizer) -> None:
         super().__init__()
-        self.painter = painter
+        self.painter, self._root = painter, ""
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        self._root = trainer.strategy.broadcast(trainer.default_root_dir)  # each process's Engine has its own
 
     def on_test_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
@@ -30,7 +33,7 @@ class PhotoPictures(ImageVisualizer):
         if pl_module.visualizer is not self.painter:  # an Engine keeps its callbacks for the next model
             return
         if self.painter.output_dir is None:
-            self.painter.output_dir = Path(trainer.default_root_dir) / "images"
+            self.painter.output_dir = Path(self._root) / "images"
         datamodule = getattr(trainer, "datamodule", None)
         names = getattr(datamodule, "name", None), getattr(datamodule, "category", None)
         for item, photo_size in zip(batch, batch.photo_sizes, strict=True):
@@ -40,11 +43,15 @@ class PhotoPictures(ImageVisualizer):
 
     def _on_photo(self, item: ImageItem, photo_size: tuple[int, int], model: Any) -> ImageItem:
         width, height = self.painter.field_size
-        moved = {
-            name: to_photo(values, model.pre_processor, photo_size, (height, width))
-            for name in ("anomaly_map", "pred_mask", "gt_mask")
-            if (values := getattr(item, name)) is not None
-        }
+        try:
+            moved = {
+                name: to_photo(values, model.pre_processor, photo_size, (height, width))
+                for name in ("anomaly_map", "pred_mask", "gt_mask")
+                if (values := getattr(item, name)) is not None
+            }
+        except ValueError:  # there is no way back, so draw on the image that the backbone saw
+            seen = item.image - item.image.min()
+            return dataclasses.replace(item, image=seen / seen.max().clamp_min(1e-12), image_path=None)
         photo = resize(read_image(item.image_path, model.bit_depth), [height, width]).clamp(0, 1)
         return dataclasses.replace(item, image=photo, image_path=None, **moved)
 

@@ -20,9 +20,9 @@ class UnevenShards(Callback):
     ) -> None:
         # Lightning starts each step by broadcasting whether SIGTERM has come, and has no switch or hook for that.
         # So a process that is done goes on answering the broadcast until the others are done too.
-        answer = getattr(trainer.fit_loop.epoch_loop, "_broadcast_sigterm_tensor", None)
-        if trainer.world_size == 1 or answer is None:
+        if trainer.world_size == 1:
             return
+        answer = getattr(trainer.fit_loop.epoch_loop, "_broadcast_sigterm_tensor", None)
         done = (
             trainer.is_last_batch
             or batch_idx + 1 >= trainer.num_training_batches
@@ -30,4 +30,9 @@ class UnevenShards(Callback):
         )
         group = Group(pl_module.device, 0, distributed=True)
         while group.total(not done) and done:
+            if answer is None:
+                raise RuntimeError(
+                    "With this version of Lightning, every process needs the same number of training batches. Leave "
+                    "use_distributed_sampler=True."
+                )
             answer()

@@ -10,7 +10,7 @@ from anomalib.post_processing import PostProcessor
 
 from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.checkpoints import read_checkpoint
-from tt_patchcore.export.resize import keep_antialiasing
+from tt_patchcore.engine.saved_state import refuse_channels_last
 from tt_patchcore.images.reading import Paths, find_images
 from tt_patchcore.inspection.inference import evaluating, load_batches
 from tt_patchcore.lightning_model import TTPatchcore
@@ -96,14 +96,14 @@ def compress(
     model = TTPatchcore(
         **{**kept, "pre_trained": False, "coreset_sampling_ratio": min(0.01, old_ratio / 10), **options}
     )
+    refuse_channels_last(model)
     backbone = model.model.feature_extractor
     backbone.load_state_dict({name: state[f"model.feature_extractor.{name}"] for name in backbone.state_dict()})
     if "pre_processor" in options or options.get("image_size") is not None:
         old.pop("anomalib_pre_processor_config", None)
     elif old.get("anomalib_components_enabled", {}).get("pre_processor", True):
         _check_pre_processing(old.get("anomalib_pre_processor_config"), checkpoint)
-    super(TTPatchcore, model).on_load_checkpoint(old)  # anomalib's hook restores the pre- and post-processing
-    keep_antialiasing(model.pre_processor)
+    model.restorer.load_processors(old)
 
     model.to(device)
     with _new_bank(model, calibration, options.get("false_alarm_rate")):

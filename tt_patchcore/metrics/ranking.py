@@ -60,7 +60,16 @@ class Curve:
         return float(1 - misordered / self.num_positives / self.num_negatives)
 
 
-class _Ranking(Metric):
+def bin_floor(bins: Tensor) -> Tensor:
+    """The least score of each bin of a bounded metric's histogram."""
+    half = 1 << (31 - _DROPPED_BITS)
+    bits = torch.where(bins >= half, (bins - half) << _DROPPED_BITS, (-bins << _DROPPED_BITS) - 1)
+    return bits.int().view(torch.float32)
+
+
+class Ranking(Metric):
+    """Collects scores and labels, or their histogram."""
+
     higher_is_better = True
     full_state_update = False
     scores: list[Tensor]
@@ -108,21 +117,21 @@ class _Ranking(Metric):
         raise NotImplementedError
 
 
-class AUPRC(AnomalibMetric, _Ranking):
+class AUPRC(AnomalibMetric, Ranking):
     """Area under the precision-recall curve, as average precision. 0 without positives."""
 
     def _read(self, curve: Curve) -> float:
         return curve.average_precision()
 
 
-class AUROC(AnomalibMetric, _Ranking):
+class AUROC(AnomalibMetric, Ranking):
     """Area under the ROC curve. NaN with one class only."""
 
     def _read(self, curve: Curve) -> float:
         return curve.roc_area()
 
 
-class PrecisionAtRecall(AnomalibMetric, _Ranking):
+class PrecisionAtRecall(AnomalibMetric, Ranking):
     """Precision at the highest threshold whose recall is at least `recall`. 0 without positives."""
 
     def __init__(

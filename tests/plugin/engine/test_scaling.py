@@ -34,6 +34,8 @@ def test_two_processes_share_one_bank_thresholds_and_metrics(parts, trained, tmp
     torchrun("-m", "tests.plugin.engine.two_processes", parts, "fit")
     first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
     assert first == second
+    (version,) = (runs := Path("results/TTPatchcore/MVTecAD/part")).glob("v*")
+    assert (runs / "latest/weights/lightning/model.ckpt").samefile(version / "weights/lightning/model.ckpt")
     assert (first["even"]["patches"], first["uneven"]["patches"]) == (16 * 144, 18 * 144)
 
     # Nine test images do not divide by two: alone, the same model must give the same thresholds and metrics.
@@ -41,6 +43,8 @@ def test_two_processes_share_one_bank_thresholds_and_metrics(parts, trained, tmp
     assert engine().test(shared, datamodule=datamodule(parts), verbose=False)[0] == pytest.approx(
         first["even"]["metrics"], abs=1e-3
     )
+    alone = engine().predict(shared, datamodule=datamodule(parts))
+    assert first["predicted"] == [[b.image_path, pytest.approx(b.pred_score.tolist(), abs=1e-3)] for b in alone]
     engine().validate(shared, datamodule=datamodule(parts), verbose=False)
     assert float(shared.post_processor.pixel_threshold) == pytest.approx(first["even"]["threshold"], rel=1e-3)
     good = images(parts / "held")

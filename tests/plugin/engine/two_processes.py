@@ -36,6 +36,8 @@ def main(parts, mode):
     even, trainer = model(), engine(**TWO, callbacks=[Die()] if mode == "die" else [])
     metrics = trainer.train(even, datamodule=datamodule(parts))[0]
     report = {"even": {**summary(even), "metrics": metrics, "threshold": float(even.post_processor.pixel_threshold)}}
+    batches = trainer.predict(even, datamodule=datamodule(parts))
+    report["predicted"] = [[batch.image_path, batch.pred_score.tolist()] for batch in batches]
 
     own = pictures(range(2 if RANK else 16), checked=bool(RANK))
     loader = DataLoader([ImageItem(image) for image in own], 2, collate_fn=ImageBatch.collate)

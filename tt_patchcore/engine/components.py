@@ -1,0 +1,117 @@
+"""A model's pre-processor, post-processor, evaluator and visualizer, through a checkpoint.
+
+What the user gave the model is used. What they left to the default is as it was in training, and if that was code of
+their own, which a checkpoint cannot hold, they are asked for it. anomalib's own hooks would replace either in silence.
+"""
+
+import warnings
+from typing import Any
+
+from anomalib.post_processing import PostProcessor
+from anomalib.pre_processing import PreProcessor
+from anomalib.pre_processing.utils.spec import spec_to_transform
+from torchvision.transforms import v2
+
+from tt_patchcore.engine.verdicts import VerdictWatch
+from tt_patchcore.export.resize import keep_antialiasing
+from tt_patchcore.images.steps import flatten
+from tt_patchcore.images.stored import rebuild, store, unstorable
+from tt_patchcore.thresholds import FalseAlarmPostProcessor, bound_pixel_threshold
+from tt_patchcore.torch_model import PhotoWatch
+
+NAMES = ("pre_processor", "post_processor", "evaluator", "visualizer")
+ENABLED, POST_CONFIG = "anomalib_components_enabled", "anomalib_post_processor_config"  # anomalib's keys
+_PRE_CONFIG = "anomalib_pre_processor_config"
+_CURE = (
+    "Give the one used in training: TTPatchcore.load_from_checkpoint(path, {0}=...), or TTPatchcore({0}=...) with "
+    "ckpt_path. To export, hand that model to the Engine without ckpt_path."
+)
+
+
+def connect(model: Any) -> None:
+    """Tie the present pre- and post-processor to the model. They may have been changed, or lent to another."""
+    keep_antialiasing(model.pre_processor)
+    if (pre := model.pre_processor) is not None:
+        if not hasattr(pre, "photo_watch"):
+            pre.photo_watch = PhotoWatch(model.model)
+            pre.register_forward_pre_hook(pre.photo_watch)
+        pre.photo_watch.model = model.model
+    if isinstance(post := model.post_processor, PostProcessor):
+        if not hasattr(post, "verdict_watch"):
+            post.verdict_watch = VerdictWatch(model.model)
+            post.register_forward_hook(post.verdict_watch)
+        post.verdict_watch.model = model.model
+        if model.hparams.get("bounded_metrics"):
+            bound_pixel_threshold(post)
+
+
+def own_code(component: Any) -> list[str]:
+    """The names of the classes in a pre- or post-processor that a checkpoint cannot bring back."""
+    stock = component is None or type(component) in (PreProcessor, PostProcessor, FalseAlarmPostProcessor)
+    names = [] if stock else [type(component).__name__]
+    return names + (unstorable(component.transform) if isinstance(component, PreProcessor) else [])
+
+
+def save_components(model: Any, checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Fill anomalib's entries of `checkpoint`, and return ours."""
+    pre, post = model.pre_processor, model.post_processor
+    checkpoint[ENABLED] = {name: getattr(model, name) is not None for name in NAMES}
+    if hasattr(post, "checkpoint_config"):
+        checkpoint[POST_CONFIG] = post.checkpoint_config()
+    if getattr(type(pre), "checkpoint_config", None) not in (None, PreProcessor.checkpoint_config):
+        checkpoint[_PRE_CONFIG] = pre.checkpoint_config()
+    storable = isinstance(pre, PreProcessor) and not unstorable(pre.transform)
+    return {
+        "transform": store(pre.transform) if storable else None,
+        "own_code": {"pre_processor": own_code(pre), "post_processor": own_code(post)},
+    }
+
+
+def load_components(model: Any, checkpoint: dict[str, Any], given: set[str]) -> None:
+    """`given` names the components that are not the model's defaults."""
+    own = checkpoint.get("tt_patchcore", {})
+    for name, code in own.get("own_code", {}).items():
+        if code and name not in given and not own_code(getattr(model, name)):  # a subclass may build it by default
+            raise ValueError(
+                f"The model's {name} has code that a checkpoint cannot hold: {', '.join(code)}. {_CURE.format(name)}"
+            )
+
+    pre = model.pre_processor
+    if pre is None or not checkpoint.get(ENABLED, {}).get("pre_processor", True):
+        return
+    transform = getattr(pre, "transform", None)
+    if "own_code" not in own:
+        transform = _anomalibs_transform(checkpoint.get(_PRE_CONFIG), pre, "pre_processor" in given, bool(own))
+    elif own["transform"] or not own["own_code"]["pre_processor"]:  # the checkpoint has all of the transform
+        subclass_without_one = transform is None and type(pre) is not PreProcessor
+        if "pre_processor" not in given or subclass_without_one:
+            transform = rebuild(own["transform"])
+    if _PRE_CONFIG in checkpoint and hasattr(pre, "load_checkpoint_config"):
+        pre.load_checkpoint_config(checkpoint[_PRE_CONFIG])
+    if isinstance(pre, PreProcessor):
+        pre.transform = transform
+        if transform is None:
+            pre.export_transform = None
+
+
+def _anomalibs_transform(config: dict[str, Any] | None, pre: Any, given: bool, ours: bool) -> Any:
+    """The transform of a checkpoint that has no probe: one of version 1, or a `Patchcore`'s."""
+    present = getattr(pre, "transform", None)
+    if config is None or config.get("transform") is None:
+        if given or own_code(pre) or (config is None and not ours):
+            return present
+        raise ValueError(
+            "The checkpoint has lost its pre-processing, which anomalib leaves out where it cannot store it. "
+            f"{_CURE.format('pre_processor')} Save the model again to keep it."
+        )
+    stored = spec_to_transform(config["transform"])
+    if given and present is not None and (unstorable(present) or store(flatten(present)) != store(flatten(stored))):
+        warnings.warn("The checkpoint's own pre-processing is used, not the one given, which differs.", stacklevel=1)
+    kinds = [type(step) for step in flatten(stored)]
+    if v2.Resize in kinds and set(kinds[: kinds.index(v2.Resize)]) - {v2.Normalize, v2.Grayscale}:
+        warnings.warn(
+            "This older checkpoint crops or pads before it resizes. If it was trained through one of anomalib's data "
+            "modules, which resized first, its bank does not fit what it sees now. Then train it again.",
+            stacklevel=1,
+        )
+    return stored

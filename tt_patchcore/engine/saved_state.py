@@ -1,0 +1,183 @@
+"""What a checkpoint holds of a `TTPatchcore` beside its tensors, and how that meets the model that loads it.
+
+A setting that the user gave the model wins. One that they left alone is as it was in training.
+"""
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+from anomalib.data.utils.tiler import ImageUpscaleMode, Tiler
+from anomalib.utils.path import paths_to_strings
+
+from tt_patchcore.engine import components, probe
+from tt_patchcore.images.roi import Roi
+from tt_patchcore.images.stored import store, unstorable
+from tt_patchcore.thresholds import FalseAlarmPostProcessor, has_threshold, set_rate
+from ttpc.storage import check_version
+
+VERSION = 2
+_POST_DEFAULTS = {
+    **dict.fromkeys(("enable_normalization", "enable_thresholding", "enable_threshold_matching"), True),
+    **dict.fromkeys(("image_sensitivity", "pixel_sensitivity"), 0.5),
+}
+
+
+def save(model: Any, checkpoint: dict[str, Any]) -> None:
+    inner, post = model.model, model.post_processor
+    arguments = checkpoint["hyper_parameters"] = paths_to_strings(dict(checkpoint.get("hyper_parameters", {})))
+    # These paths mean nothing on another machine, and what they name is in the checkpoint.
+    arguments.update(backbone_weights=None, spill_dir=None, roi=None)
+    arguments.update(
+        num_neighbors=inner.num_neighbors,
+        coreset_sampling_ratio=model.coreset_sampling_ratio,
+        bit_depth=model.bit_depth,
+        false_alarm_rate=post.false_alarm_rate if type(post) is FalseAlarmPostProcessor else None,
+    )
+    checkpoint["tt_patchcore"] = {
+        "version": VERSION,
+        "bit_depth": model.bit_depth,
+        "num_neighbors": inner.num_neighbors,
+        "photo_size": inner.photo_size,
+        "roi": inner.roi and inner.roi.state(),
+        "tiler": _tiler_state(inner.tiler),
+        "good_scores": getattr(post, "good_scores", None),
+        **components.save_components(model, checkpoint),
+        "probe": probe.record(model),
+    }
+    if arguments.get("image_size") and checkpoint["tt_patchcore"]["transform"] != _sized(model, arguments):
+        arguments["image_size"] = None  # the pre-processor has been changed since
+
+
+def _sized(model: Any, arguments: dict[str, Any]) -> Any:
+    transform = model.configure_pre_processor(tuple(arguments["image_size"])).transform
+    return None if unstorable(transform) else store(transform)
+
+
+class Restorer:
+    """Loads checkpoints into one model. It knows what the model was given, and what came from an earlier checkpoint."""
+
+    def __init__(self, model: Any, defaults: dict[str, Any]) -> None:
+        """`defaults` are the components that the model built by itself."""
+        self._model, self._defaults = model, defaults
+        self._inherited: dict[str, Any] = {}
+        self._waiting: dict[str, Any] | None = None
+
+    def load_processors(self, checkpoint: dict[str, Any]) -> None:
+        """The part that also serves a `Patchcore`'s checkpoint."""
+        model, given = self._model, set(components.NAMES)
+        for name, default in self._defaults.items():
+            if getattr(model, name) is self._inherited.get(name, default):
+                given.remove(name)
+                self._inherited[name] = default if checkpoint.get(components.ENABLED, {}).get(name, True) else None
+                setattr(model, name, self._inherited[name])
+        components.load_components(model, checkpoint, given)
+        post, config = model.post_processor, dict(checkpoint.get(components.POST_CONFIG) or {})
+        if hasattr(post, "load_checkpoint_config"):
+            for name in config.keys() & _POST_DEFAULTS.keys():
+                config[name] = self._choose(name, getattr(post, name, None), _POST_DEFAULTS[name], config[name])
+            config.pop("false_alarm_rate", None)  # it goes with the thresholds
+            post.load_checkpoint_config(config)
+        components.connect(model)
+
+    def before_tensors(self, checkpoint: dict[str, Any]) -> None:
+        if (own := checkpoint.get("tt_patchcore")) is None:
+            raise ValueError(
+                "This is not a TTPatchcore checkpoint. Convert a Patchcore one with `tt-patchcore compress`."
+            )
+        check_version(own["version"], VERSION, "The checkpoint")
+        model, inner, arguments = self._model, self._model.model, checkpoint.get("hyper_parameters", {})
+        if own["version"] == 1:
+            refuse_channels_last(model)
+        self.load_processors(checkpoint)
+        self._match_processors(checkpoint)
+        self._load_roi(own.get("roi"), checkpoint)
+        inner.photo_size = own.get("photo_size")
+
+        model.bit_depth = self._choose("bit_depth", model.bit_depth, 16, own["bit_depth"])
+        # `load_from_checkpoint` has put what it was given among the arguments, so only our entry is as in training.
+        inner.num_neighbors = self._choose("num_neighbors", inner.num_neighbors, 9, arguments.get("num_neighbors", 9))
+        tiler = self._choose("tiler", _tiler_state(inner.tiler), None, own["tiler"])
+        if tiler != _tiler_state(inner.tiler):
+            inner.tiler = tiler and Tiler(**{**tiler, "mode": ImageUpscaleMode(tiler["mode"])})
+
+        trained = {"num_neighbors": own.get("num_neighbors", arguments.get("num_neighbors", 9)), "tiler": own["tiler"]}
+        now = {"num_neighbors": inner.num_neighbors, "tiler": tiler}
+        rate = checkpoint.get(components.POST_CONFIG, {}).get("false_alarm_rate")
+        wanted = getattr(model.post_processor, "false_alarm_rate", None)
+        self._waiting = {
+            **own,
+            "changed": [name for name in now if now[name] != trained[name]],
+            "rate": rate,
+            "wanted_rate": rate
+            if wanted == arguments.get("false_alarm_rate")
+            else self._choose("false_alarm_rate", wanted, None, rate),
+            "had_pre_processor": checkpoint.get(components.ENABLED, {}).get("pre_processor", True),
+        }
+
+    def after_tensors(self, strict: bool) -> None:
+        """Settle the thresholds, and check that the model gives what it gave when it was saved."""
+        (own, self._waiting), model = (self._waiting, None), self._model
+        if own is None:  # a bare state dict
+            return
+        if isinstance(post := model.post_processor, FalseAlarmPostProcessor):
+            post.false_alarm_rate, post.good_scores = own["rate"], own.get("good_scores")
+            set_rate(post, own["wanted_rate"])
+        if own["changed"] and has_threshold(post):
+            warnings.warn(
+                f"This model's {' and '.join(own['changed'])} is not as in training, so its scores have moved and the "
+                "checkpoint's thresholds no longer fit. Calibrate or validate it again.",
+                stacklevel=1,
+            )
+        if "probe" in own and (fault := probe.check(model, own["probe"], own["changed"])):
+            if strict:
+                raise ValueError(f"{fault} strict=False loads it all the same.")
+            warnings.warn(fault, stacklevel=1)
+
+    def _choose(self, name: str, present: Any, default: Any, stored: Any) -> Any:
+        if present != self._inherited.get(name, default):
+            return present
+        self._inherited[name] = stored
+        return stored
+
+    def _match_processors(self, checkpoint: dict[str, Any]) -> None:
+        """A processor that was added or taken away has tensors that the checkpoint lacks, or the reverse."""
+        state = checkpoint["state_dict"] = copy.copy(checkpoint["state_dict"])
+        for name in ("pre_processor", "post_processor"):
+            if (part := getattr(self._model, name)) is None:
+                for key in [key for key in state if key.startswith(f"{name}.")]:
+                    del state[key]
+            elif not checkpoint.get(components.ENABLED, {}).get(name, True):
+                state.update(part.state_dict(prefix=f"{name}."))
+
+    def _load_roi(self, state: dict[str, Any] | None, checkpoint: dict[str, Any]) -> None:
+        model, present = self._model, self._model.model.roi
+        if state and checkpoint[components.ENABLED]["pre_processor"] != (model.pre_processor is not None):
+            raise ValueError("The model's roi follows its pre-processing, so load it with the one it was trained with.")
+        stored = Roi.from_state(state, model.pre_processor) if state else None
+        if present is None or present is self._inherited.get("roi"):
+            self._inherited["roi"] = stored
+        elif stored is None or not np.array_equal(stored.mask, present.mask):
+            raise ValueError(
+                f"The checkpoint's bank was learned {'with another mask than' if stored else 'without the mask'} "
+                f"{present.name}. Leave roi out, or train again with this mask."
+            )
+        model.model.roi = stored
+
+
+def refuse_channels_last(model: Any) -> None:
+    if model.model.channels_last_layers:
+        raise ValueError(
+            f"This bank was learned from {model.hparams.backbone}'s features with their rows taken for channels. "
+            "Train again, with TTPatchcore, which reads them rightly."
+        )
+
+
+def _tiler_state(tiler: Tiler | None) -> dict[str, Any] | None:
+    return tiler and {
+        "tile_size": (tiler.tile_size_h, tiler.tile_size_w),
+        "stride": (tiler.stride_h, tiler.stride_w),
+        "remove_border_count": tiler.remove_border_count,
+        "mode": ImageUpscaleMode(tiler.mode).value,
+    }
