@@ -15,7 +15,9 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import nn
 
 from tt_patchcore.engine import components, saved_state
+from tt_patchcore.engine.photos import align_datasets
 from tt_patchcore.engine.ranks import withdraw_folder
+from tt_patchcore.images.steps import flatten
 from tt_patchcore.thresholds import FalseAlarmPostProcessor, set_rate
 from ttpc.storage import StrPath, atomic_path
 
@@ -26,6 +28,7 @@ class CheckpointMixin:
     """Lightning's hooks for saving and loading."""
 
     _trainer: Trainer | None
+    pre_processor: Any
 
     @cached_property
     def restorer(self) -> saved_state.Restorer:
@@ -43,10 +46,14 @@ class CheckpointMixin:
         saved_state.save(self, checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self._trainer is not None and self._trainer.state.fn == "fit" and self._trainer.training:
-            withdraw_folder(self._trainer)
+        trainer = self._trainer if self._trainer is not None and self._trainer.state.stage is not None else None
+        if trainer is not None and trainer.training:
+            withdraw_folder(trainer)
             raise ValueError(f"Training cannot go on from a checkpoint. To train anew, give none. {USE_UPDATE}")
-        self.restorer.before_tensors(checkpoint)
+        before = flatten(getattr(self.pre_processor, "transform", None))
+        self.restorer.before_tensors(checkpoint, by_trainer=trainer is not None)
+        if trainer is not None and before != flatten(getattr(self.pre_processor, "transform", None)):
+            align_datasets(trainer, self.pre_processor, stale=before)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         keys = super().load_state_dict(state_dict, strict, assign)  # type: ignore[misc]

@@ -11,7 +11,8 @@ from anomalib.data import Batch
 from anomalib.metrics import Evaluator
 from anomalib.models import Patchcore
 from anomalib.post_processing import PostProcessor
-from anomalib.visualization import Visualizer
+from anomalib.pre_processing import PreProcessor
+from anomalib.visualization import ImageVisualizer, Visualizer
 from lightning.pytorch import Callback
 from torch import Tensor, nn
 
@@ -20,8 +21,8 @@ from tt_patchcore.bank.memory import BankSettings
 from tt_patchcore.checkpoints import USE_UPDATE, CheckpointMixin, save_atomically
 from tt_patchcore.engine import components
 from tt_patchcore.engine.epochs import Epochs
-from tt_patchcore.engine.photos import Photos, RemainingSteps, first_steps
-from tt_patchcore.engine.pictures import PhotoPictures, draws_as_anomalib
+from tt_patchcore.engine.photos import Photos, RemainingSteps
+from tt_patchcore.engine.pictures import PhotoPictures
 from tt_patchcore.engine.ranks import Ranks, asks_for_several, engine_arguments
 from tt_patchcore.engine.saved_state import Restorer
 from tt_patchcore.engine.uneven_shards import UnevenShards
@@ -183,9 +184,9 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
     def configure_callbacks(self) -> list[Callback]:
         callbacks = [ImageGuard(), Photos(), UnevenShards(), Ranks()]
         for component in super().configure_callbacks():
-            if component is self.pre_processor and first_steps(component):
-                component = RemainingSteps(component)
-            elif draws_as_anomalib(component):
+            if type(component) is PreProcessor:
+                component = RemainingSteps()
+            elif type(component) is ImageVisualizer:
                 component = PhotoPictures(component)
             callbacks += [component, Verdicts()] if component is self.post_processor else [component]
         return callbacks

@@ -47,8 +47,9 @@ class TTPatchcoreModel(PatchcoreModel):
         )
         network = self.feature_extractor.feature_extractor
         if isinstance(backbone, nn.Module):  # a Torch export need not hold the layers after the last one used
-            del self.backbone, self.feature_extractor.backbone
-            self.backbone = self.feature_extractor.backbone = type(backbone).__name__
+            for holder in (self, self.feature_extractor):
+                del holder.backbone
+                holder.backbone = type(backbone).__name__
         if not layers or list(layers) != self.feature_extractor.layers:  # anomalib drops unknown names with a log line
             known = [stage["module"] for stage in network.feature_info.info]
             raise ValueError(f"layers={list(layers)} are not all layers of {backbone}. Choose from {known}.")

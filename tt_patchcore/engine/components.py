@@ -67,8 +67,8 @@ def save_components(model: Any, checkpoint: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def load_components(model: Any, checkpoint: dict[str, Any], given: set[str]) -> None:
-    """`given` names the components that are not the model's defaults."""
+def load_components(model: Any, checkpoint: dict[str, Any], given: set[str], by_trainer: bool) -> None:
+    """`given` names the components that are not the model's defaults. `by_trainer` is for a `ckpt_path`."""
     own = checkpoint.get("tt_patchcore", {})
     for name, code in own.get("own_code", {}).items():
         if code and name not in given and not own_code(getattr(model, name)):  # a subclass may build it by default
@@ -86,12 +86,20 @@ def load_components(model: Any, checkpoint: dict[str, Any], given: set[str]) -> 
         subclass_without_one = transform is None and type(pre) is not PreProcessor
         if "pre_processor" not in given or subclass_without_one:
             transform = rebuild(own["transform"])
+        elif by_trainer and not own_code(pre) and not own["own_code"]["pre_processor"]:
+            transform = _overrule(transform, rebuild(own["transform"]))  # a config's may be one for training anew
     if _PRE_CONFIG in checkpoint and hasattr(pre, "load_checkpoint_config"):
         pre.load_checkpoint_config(checkpoint[_PRE_CONFIG])
     if isinstance(pre, PreProcessor):
         pre.transform = transform
         if transform is None:
             pre.export_transform = None
+
+
+def _overrule(given: Any, stored: Any) -> Any:
+    if unstorable(given) or repr(store(flatten(given))) != repr(store(flatten(stored))):
+        warnings.warn("The checkpoint's own pre-processing is used, not the one given, which differs.", stacklevel=1)
+    return stored
 
 
 def _anomalibs_transform(config: dict[str, Any] | None, pre: Any, given: bool, ours: bool) -> Any:
@@ -105,8 +113,8 @@ def _anomalibs_transform(config: dict[str, Any] | None, pre: Any, given: bool, o
             f"{_CURE.format('pre_processor')} Save the model again to keep it."
         )
     stored = spec_to_transform(config["transform"])
-    if given and present is not None and (unstorable(present) or store(flatten(present)) != store(flatten(stored))):
-        warnings.warn("The checkpoint's own pre-processing is used, not the one given, which differs.", stacklevel=1)
+    if given and present is not None:
+        _overrule(present, stored)
     kinds = [type(step) for step in flatten(stored)]
     if v2.Resize in kinds and set(kinds[: kinds.index(v2.Resize)]) - {v2.Normalize, v2.Grayscale}:
         warnings.warn(

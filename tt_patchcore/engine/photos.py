@@ -6,6 +6,7 @@ or a pad before it would then act on the resized photo in training, and on the w
 
 import copy
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,27 +33,16 @@ class Photos(Callback):
     """Gives the datasets the right first steps, and tells the batch and the model each photo's size."""
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        self._set_datasets(trainer, pl_module.pre_processor, first_steps(pl_module.pre_processor))
+        if _is_ours(pl_module):
+            align_datasets(trainer, pl_module.pre_processor)
 
     def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        self._set_datasets(trainer, pl_module.pre_processor, [])  # whoever reads them next does not know to skip steps
-
-    def _set_datasets(self, trainer: Trainer, pre_processor: Any, first: list[Any]) -> None:
-        if _resized_size(pre_processor) is not None:  # the data module is right, and a second resize changes nothing
-            return
-        datamodule, steps = getattr(trainer, "datamodule", None), flatten(getattr(pre_processor, "transform", None))
-        for subset in ("train", "val", "test"):
-            dataset = getattr(datamodule, f"{subset}_data", None)
-            if hasattr(dataset, "augmentations"):
-                own = flatten(dataset.augmentations)  # type: ignore[union-attr]
-                if own and (isinstance(own[-1], FirstSteps) or any(own[-1] is step for step in steps)):
-                    own.pop()
-                if first and any(True for _ in stock_datasets(dataset)):
-                    own.append(FirstSteps(first))
-                dataset.augmentations = v2.Compose(own) if own else None  # type: ignore[union-attr]
+        for dataset in _datasets(trainer):  # whoever reads them next does not know to skip steps
+            if _steps_done(dataset):
+                _set_steps(dataset, flatten(dataset.augmentations)[:-1])
 
     def _meet(self, trainer: Trainer, pl_module: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
-        if not hasattr(pl_module.model, "meet_photo"):  # an Engine keeps its callbacks for the next model
+        if not _is_ours(pl_module):
             return
         loader, pre_processor = current_loader(trainer, dataloader_idx), pl_module.pre_processor
         paths, resized, done = batch.image_path or [], _resized_size(pre_processor), _steps_done(loader)
@@ -77,23 +67,50 @@ class Photos(Callback):
 class RemainingSteps(PreProcessor):
     """Stands in for the model's pre-processor among the callbacks, and leaves out what the dataset has done."""
 
-    def __init__(self, whole: PreProcessor) -> None:
-        super().__init__()
-        self.whole = whole
-
     def _run(
         self, trainer: Trainer, pl_module: LightningModule, batch: Batch, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if pl_module.pre_processor is self.whole:  # an Engine keeps its callbacks for the next model
-            for step in steps_of(self.whole)[len(_steps_done(current_loader(trainer, dataloader_idx))) :]:
+        if _is_ours(pl_module) and type(pre_processor := pl_module.pre_processor) is PreProcessor:
+            for step in steps_of(pre_processor)[len(_steps_done(current_loader(trainer, dataloader_idx))) :]:
                 batch.image, batch.gt_mask = step(batch.image, batch.gt_mask)
 
     on_train_batch_start = on_validation_batch_start = on_test_batch_start = on_predict_batch_start = _run
 
 
-def first_steps(pre_processor: Any) -> list[Any]:
-    """The steps to run in a loader's workers: torchvision's own, unless the data module's `Resize` does already."""
-    if not _has_stock_hooks(pre_processor) or _resized_size(pre_processor) is not None:
+def align_datasets(trainer: Trainer, pre_processor: Any, stale: Sequence[Any] | None = None) -> None:
+    """`stale` are the steps that a checkpoint has replaced: Lightning loads it after the data module is set up."""
+    resizes_first = _resized_size(pre_processor) is not None
+    if resizes_first and stale is None:  # the data module is right, and a second resize changes nothing
+        return
+    steps = flatten(getattr(pre_processor, "transform", None))
+    for dataset in _datasets(trainer):
+        own = flatten(dataset.augmentations)
+        if own and (isinstance(own[-1], FirstSteps) or any(own[-1] is step for step in (*steps, *(stale or ())))):
+            own.pop()
+        if resizes_first:
+            own.append(steps[0])
+        elif (first := _first_steps(pre_processor)) and any(True for _ in stock_datasets(dataset)):
+            own.append(FirstSteps(first))
+        _set_steps(dataset, own)
+
+
+def _is_ours(module: Any) -> bool:
+    """An Engine keeps its callbacks for the next model, which may be of another kind."""
+    return hasattr(getattr(module, "model", None), "meet_photo")
+
+
+def _datasets(trainer: Trainer) -> list[Any]:
+    found = [getattr(getattr(trainer, "datamodule", None), f"{name}_data", None) for name in ("train", "val", "test")]
+    return [dataset for dataset in found if hasattr(dataset, "augmentations")]
+
+
+def _set_steps(dataset: Any, steps: list[Any]) -> None:
+    dataset.augmentations = v2.Compose(steps) if steps else None
+
+
+def _first_steps(pre_processor: Any) -> list[Any]:
+    """The steps to run in a loader's workers: torchvision's own, up to the one that gives all photos one size."""
+    if type(pre_processor) is not PreProcessor:
         return []
     first = []
     for step in steps_of(pre_processor):

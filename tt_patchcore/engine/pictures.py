@@ -43,6 +43,8 @@ class PhotoPictures(ImageVisualizer):
 
     def _on_photo(self, item: ImageItem, photo_size: tuple[int, int], model: Any) -> ImageItem:
         width, height = self.painter.field_size
+        if item.anomaly_map is not None and item.anomaly_map.max() > 1:  # raw scores would wrap around in 8 bits
+            item = dataclasses.replace(item, anomaly_map=item.anomaly_map / item.anomaly_map.max())
         try:
             moved = {
                 name: to_photo(values, model.pre_processor, photo_size, (height, width))
@@ -54,10 +56,3 @@ class PhotoPictures(ImageVisualizer):
             return dataclasses.replace(item, image=seen / seen.max().clamp_min(1e-12), image_path=None)
         photo = resize(read_image(item.image_path, model.bit_depth), [height, width]).clamp(0, 1)
         return dataclasses.replace(item, image=photo, image_path=None, **moved)
-
-
-def draws_as_anomalib(visualizer: Any) -> bool:
-    return isinstance(visualizer, ImageVisualizer) and all(
-        getattr(type(visualizer), name) is getattr(ImageVisualizer, name)
-        for name in ("on_test_batch_end", "on_predict_batch_end")
-    )

@@ -64,7 +64,7 @@ class Restorer:
         self._inherited: dict[str, Any] = {}
         self._waiting: dict[str, Any] | None = None
 
-    def load_processors(self, checkpoint: dict[str, Any]) -> None:
+    def load_processors(self, checkpoint: dict[str, Any], by_trainer: bool = False) -> None:
         """The part that also serves a `Patchcore`'s checkpoint."""
         model, given = self._model, set(components.NAMES)
         for name, default in self._defaults.items():
@@ -72,7 +72,7 @@ class Restorer:
                 given.remove(name)
                 self._inherited[name] = default if checkpoint.get(components.ENABLED, {}).get(name, True) else None
                 setattr(model, name, self._inherited[name])
-        components.load_components(model, checkpoint, given)
+        components.load_components(model, checkpoint, given, by_trainer)
         post, config = model.post_processor, dict(checkpoint.get(components.POST_CONFIG) or {})
         if hasattr(post, "load_checkpoint_config"):
             for name in config.keys() & _POST_DEFAULTS.keys():
@@ -81,7 +81,7 @@ class Restorer:
             post.load_checkpoint_config(config)
         components.connect(model)
 
-    def before_tensors(self, checkpoint: dict[str, Any]) -> None:
+    def before_tensors(self, checkpoint: dict[str, Any], by_trainer: bool) -> None:
         if (own := checkpoint.get("tt_patchcore")) is None:
             raise ValueError(
                 "This is not a TTPatchcore checkpoint. Convert a Patchcore one with `tt-patchcore compress`."
@@ -90,30 +90,29 @@ class Restorer:
         model, inner, arguments = self._model, self._model.model, checkpoint.get("hyper_parameters", {})
         if own["version"] == 1:
             refuse_channels_last(model)
-        self.load_processors(checkpoint)
+        self.load_processors(checkpoint, by_trainer)
         self._match_processors(checkpoint)
         self._load_roi(own.get("roi"), checkpoint)
         inner.photo_size = own.get("photo_size")
 
         model.bit_depth = self._choose("bit_depth", model.bit_depth, 16, own["bit_depth"])
-        # `load_from_checkpoint` has put what it was given among the arguments, so only our entry is as in training.
         inner.num_neighbors = self._choose("num_neighbors", inner.num_neighbors, 9, arguments.get("num_neighbors", 9))
         tiler = self._choose("tiler", _tiler_state(inner.tiler), None, own["tiler"])
         if tiler != _tiler_state(inner.tiler):
             inner.tiler = tiler and Tiler(**{**tiler, "mode": ImageUpscaleMode(tiler["mode"])})
 
+        # `load_from_checkpoint` has put what it was given among the arguments, so only our entry is as in training.
         trained = {"num_neighbors": own.get("num_neighbors", arguments.get("num_neighbors", 9)), "tiler": own["tiler"]}
         now = {"num_neighbors": inner.num_neighbors, "tiler": tiler}
         rate = checkpoint.get(components.POST_CONFIG, {}).get("false_alarm_rate")
         wanted = getattr(model.post_processor, "false_alarm_rate", None)
+        if wanted == arguments.get("false_alarm_rate"):  # it came with the arguments, which `calibrate` may outdate
+            wanted = self._inherited["false_alarm_rate"] = rate
         self._waiting = {
             **own,
             "changed": [name for name in now if now[name] != trained[name]],
             "rate": rate,
-            "wanted_rate": rate
-            if wanted == arguments.get("false_alarm_rate")
-            else self._choose("false_alarm_rate", wanted, None, rate),
-            "had_pre_processor": checkpoint.get(components.ENABLED, {}).get("pre_processor", True),
+            "wanted_rate": self._choose("false_alarm_rate", wanted, None, rate),
         }
 
     def after_tensors(self, strict: bool) -> None:

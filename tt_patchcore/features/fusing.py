@@ -33,7 +33,8 @@ class FusedConv(nn.Module):
             statistics: Any = (norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias)
             self.weight, self.bias = fuse_conv_bn_weights(conv.weight, conv.bias, *statistics)
         self.activation, self.same = activation, isinstance(conv, Conv2dSame)
-        self.kernel, self.stride, self.dilation, self.groups = conv.kernel_size, conv.stride, conv.dilation, conv.groups
+        self.kernel, self.stride, self.dilation = list(conv.kernel_size), list(conv.stride), list(conv.dilation)
+        self.groups = conv.groups
         self.padding: Any = conv.padding
         self._packed: Tensor | None = None
 

@@ -45,17 +45,17 @@ class Placement:
         (left, top), (right, bottom) = _moved(self.kept, shrink).round().astype(int)
         result[:top] = result[bottom:] = result[:, :left] = result[:, right:] = fill
         if np.count_nonzero(np.abs(self.matrix[:, :2]) > 1e-9) > 2:  # slanted, so `kept` is only a box around it
-            result[_sample(np.ones_like(values), matrix, size, cv2.BORDER_CONSTANT) < 0.5] = fill
+            result[_sample(np.ones_like(values), matrix, size, border=cv2.BORDER_CONSTANT) < 0.5] = fill
         return result
 
     def from_photo(self, values: np.ndarray) -> np.ndarray:
         """`values`, which span the photo at any resolution, as the pre-processing moves them. Padding is 0."""
-        fine = (2 * self.size[0], 2 * self.size[1])  # each of the three resamplings blurs an edge by a pixel
+        fine = (2 * self.size[0], 2 * self.size[1])  # so that a pixel which an edge crosses gets a share
         matrix = scaling(self.size, fine) @ self.matrix
         columns, rows = np.linalg.norm(matrix[:2, :2], axis=0) * self.photo[::-1]
         size = (min(values.shape[0], max(1, round(rows))), min(values.shape[1], max(1, round(columns))))
         values = cv2.resize(values, size[::-1], interpolation=cv2.INTER_AREA)  # averages, where a warp would skip
-        moved = _sample(values, scaling(self.photo, size) @ np.linalg.inv(matrix), fine)
+        moved = _sample(values, scaling(self.photo, size) @ np.linalg.inv(matrix), fine, cv2.INTER_NEAREST)
         centres = np.stack(np.meshgrid(np.arange(self.size[1]), np.arange(self.size[0])), -1) + 0.5
         origins = _moved(centres, np.linalg.inv(self.matrix))
         kept = ((origins >= self.kept[0]) & (origins <= self.kept[1])).all(-1)
@@ -149,8 +149,14 @@ def _moved(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return moved[..., :2] / moved[..., 2:]
 
 
-def _sample(values: np.ndarray, matrix: np.ndarray, size: Size, border: int = cv2.BORDER_REPLICATE) -> np.ndarray:
+def _sample(
+    values: np.ndarray,
+    matrix: np.ndarray,
+    size: Size,
+    method: int = cv2.INTER_LINEAR,
+    border: int = cv2.BORDER_REPLICATE,
+) -> np.ndarray:
     """An image of `size`, each pixel read from where `matrix` takes it in `values`."""
     matrix = _shift(-0.5, -0.5) @ matrix @ _shift(0.5, 0.5)  # OpenCV counts from the first pixel's centre
-    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    flags = method | cv2.WARP_INVERSE_MAP
     return cv2.warpPerspective(values, matrix, size[::-1], flags=flags, borderMode=border)

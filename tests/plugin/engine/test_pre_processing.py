@@ -83,12 +83,13 @@ def test_the_probe_never_changes():
 @pytest.mark.parametrize(
     ("make", "code"),
     [
+        (lambda: chain(v2.Resize((80, 72)), N), None),
         (lambda: chain(v2.Pad(8), R, N), None),
         (lambda: chain(v2.CenterCrop(72), R, N), None),
         (lambda: chain(Gamma(), v2.CenterCrop(80), R, N), "Gamma"),
         (lambda: Negative(v2.Compose([v2.CenterCrop(80), R, N])), "Negative"),
     ],
-    ids=["pad", "crop", "own transform", "subclass"],
+    ids=["resize", "pad", "crop", "own transform", "subclass"],
 )
 def test_training_testing_and_a_loaded_model_see_the_same_picture(make, code, parts):
     module, trainer, data = model(pre_processor=make(), solver_options={"rounds": 1}), engine(), datamodule(parts)
@@ -98,7 +99,7 @@ def test_training_testing_and_a_loaded_model_see_the_same_picture(make, code, pa
     photo = images(parts / "part/train/good/000.png")
     first = make().transform(1 - photo if code == "Negative" else photo)
     assert any(torch.allclose(image, first[0], atol=1e-5) for image in seen)
-    assert data.test_data[0].image.shape == (3, 96, 96)
+    assert "FirstSteps" not in str(data.test_data.augmentations)
 
     if code:
         with pytest.raises(ValueError, match=f"cannot hold: {code}.*pre_processor="):
@@ -122,6 +123,9 @@ def test_other_code_or_another_size_than_in_training_is_refused(parts, checkpoin
         load("gamma.ckpt", pre_processor=wrong, strict=False)
     with pytest.raises(ValueError, match=r"trained on images of \(96, 96\).*gives \(128, 128\)"):
         load(checkpoint, image_size=128)
+    with pytest.warns(UserWarning, match="checkpoint's own pre-processing is used"):
+        engine().predict(other := model(pre_processor=chain(R)), data_path=parts / "held/000.png", ckpt_path=checkpoint)
+    assert other.input_size == (96, 96)
 
 
 def test_a_backbone_that_computes_otherwise_is_refused(checkpoint):
