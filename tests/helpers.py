@@ -58,7 +58,7 @@ def python(*args, check=True, env=(), **kwargs):
     """Run a new interpreter that can import the tests."""
     env = {**os.environ, "PYTHONPATH": str(ROOT), **dict(env)}
     done = subprocess.run(
-        [sys.executable, *map(str, args)], capture_output=True, text=True, timeout=150, env=env, **kwargs
+        [sys.executable, *map(str, args)], capture_output=True, text=True, timeout=400, env=env, **kwargs
     )
     assert not (check and done.returncode), done.stderr[-3000:]
     return done

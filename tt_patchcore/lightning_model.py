@@ -17,7 +17,8 @@ from lightning.pytorch import Callback
 from torch import Tensor, nn
 
 from tt_patchcore.backbones import describe
-from tt_patchcore.bank.memory import BankSettings
+from tt_patchcore.bank.settings import BankSettings
+from tt_patchcore.bank.thinning import store_for
 from tt_patchcore.checkpoints import USE_UPDATE, CheckpointMixin, save_atomically
 from tt_patchcore.engine import components
 from tt_patchcore.engine.epochs import Epochs
@@ -60,8 +61,8 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         evaluator: Likewise.
         visualizer: Likewise.
         bank_bytes: The most bytes that the bank may take. Overrides `coreset_sampling_ratio`.
-        bank_dtype: `float32`, `float16` or `int8`, for storing the bank. By default float32, or float16 with that
-            `precision`.
+        bank_dtype: `float32`, `float16`, `int8` or `int4`, for storing the bank. By default float32, or float16 with
+            that `precision`.
         whiten: Shrink the few axes along which good patches vary most. Without it, distances are PatchCore's.
         solver: `als`, or `paper` for the paper's Riemannian SGD.
         solver_options: Options of that solver, as for `ttpc.fit`.
@@ -74,6 +75,7 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         bounded_metrics: Compute the pixel threshold and the default pixel metrics from histograms, in fixed memory.
         image_size: What photos are resized to: one side, or (height, width). By default 256.
         roi: An image that is white where photos are to be inspected. It is drawn on a photo, at any resolution.
+        position_weight: How much a patch's place in the image counts, for parts held in a fixture. 0 is off; try 1.
     """
 
     model: TTPatchcoreModel
@@ -104,6 +106,7 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         bounded_metrics: bool = False,
         image_size: int | tuple[int, int] | None = None,
         roi: str | Path | None = None,
+        position_weight: float = 0.0,
     ) -> None:
         precision = str(getattr(precision, "value", precision)).lower()
         precision = precision.removeprefix("torch.")
@@ -111,7 +114,9 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
             raise ValueError(f"precision must be 'float32', 'float16' or 'bfloat16', got {precision!r}.")
         weights = "float16" if precision == "float16" else "float32"
         dtype = str(bank_dtype or weights).removeprefix("torch.")
-        settings = BankSettings(coreset_sampling_ratio, bank_bytes, dtype, whiten, solver, solver_options or {})
+        settings = BankSettings(
+            coreset_sampling_ratio, bank_bytes, dtype, whiten, solver, solver_options or {}, position_weight
+        )
         check_rate(false_alarm_rate)
         check_bit_depth(bit_depth)
         if image_size is not None:
@@ -134,7 +139,8 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         self.model.to(getattr(torch, weights))
         if precision == "bfloat16":
             self.model.bfloat16_copy = Bfloat16Copy(self.model.feature_extractor)
-        self.model.roi = region
+        self.model.roi, self.model.learns_positions = region, position_weight > 0
+        self.model.embedding_store = store_for(settings, spill_dir)
         self.coreset_sampling_ratio = coreset_sampling_ratio
         self.bit_depth = bit_depth
         self._settings, self._seed = settings, seed
@@ -212,10 +218,11 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         self._epochs.schedule_validation()
 
     def training_step(self, batch: Batch, *args: Any, **kwargs: Any) -> Tensor:
-        loss = super().training_step(batch, *args, **kwargs)
+        for images in self.model.in_parts(batch.image):
+            self.model(images)
         self._is_fitted = torch.tensor([False], device=self.device)
         self._settings.split_budget(*self.model.embedding_store.shape)  # refuses too small a bank at the first batch
-        return loss
+        return torch.zeros((), requires_grad=True, device=self.device)  # Lightning wants a loss
 
     def fit(self) -> None:
         """Fit the bank to the embeddings collected so far, by all processes."""

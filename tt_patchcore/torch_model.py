@@ -13,7 +13,9 @@ from torch.nn import functional
 from tt_patchcore.anomaly_map import SeparableMapGenerator
 from tt_patchcore.backbones import BackboneWeights, drop_unused_stages, find_channels_last, pad_each_size
 from tt_patchcore.bank.embedding_store import EmbeddingStore
-from tt_patchcore.bank.memory import Bank, BankSettings
+from tt_patchcore.bank.memory import Bank
+from tt_patchcore.bank.settings import BankSettings
+from tt_patchcore.bank.whitening import with_positions
 from tt_patchcore.export.graph_search import GraphSearch
 from tt_patchcore.features import bfloat16
 from tt_patchcore.images.roi import Roi
@@ -21,6 +23,7 @@ from ttpc import TTCloud
 from ttpc.search.precision import full_precision
 from ttpc.support.checks import positive_int
 
+_PIXELS_AT_ONCE = 1 << 18  # on a CPU, where more fall out of the cache; a GPU takes eight times as many
 _LEAST_WEIGHT = 1e-4  # only pixels outside the roi have less
 
 
@@ -29,6 +32,7 @@ class TTPatchcoreModel(PatchcoreModel):
 
     # Defaults for Torch exports, which lack what was added after they were written.
     channels_last_layers: tuple[str, ...] = ()
+    learns_positions = False  # in training; in scoring, the bank says
     roi: Roi | None = None
     photo_size: tuple[int, int] | None = None  # of the first training photo
     bfloat16_copy: bfloat16.Bfloat16Copy | None = None
@@ -99,7 +103,10 @@ class TTPatchcoreModel(PatchcoreModel):
 
     def to_patches(self, embedding: Tensor) -> Tensor:
         """[batch * n, dim]: the rows that the bank learns and is searched for, `n` of each image in `embedding`."""
-        patches = embedding.permute(0, 2, 3, 1).flatten(1, 2)
+        patches = embedding.permute(0, 2, 3, 1)
+        if self.learns_positions if self.training else self.bank.has_positions:
+            patches = with_positions(patches)
+        patches = patches.flatten(1, 2)
         if self.roi is not None:
             patches = patches.index_select(1, self.roi.layout(embedding.shape[-2:], embedding.device).patches)
         return patches.flatten(0, 1)
@@ -118,7 +125,20 @@ class TTPatchcoreModel(PatchcoreModel):
         weights = spread(distances.new_ones(1, distances.shape[1])).clamp_min(_LEAST_WEIGHT)
         return spread(distances) * (self.roi.pixels(size, distances.device) / weights)
 
+    def in_parts(self, images: Tensor) -> tuple[Tensor, ...]:
+        """A batch, cut so that the backbone's memory does not grow with the number of large images in it."""
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+            return (images,)
+        pixels = _PIXELS_AT_ONCE * (1 if images.is_cpu else 8)
+        return images.as_subclass(Tensor).split(max(1, pixels // images.shape[-2:].numel()))
+
     def forward(self, input_tensor: Tensor) -> Tensor | InferenceBatch:
+        if not self.training and len(parts := self.in_parts(input_tensor)) > 1:
+            results = [self.forward(part) for part in parts]
+            scores, maps = (
+                torch.cat([getattr(one, name) for one in results]) for name in ("pred_score", "anomaly_map")
+            )
+            return InferenceBatch(pred_score=scores, anomaly_map=maps)
         embedding = self.embed(input_tensor)
         patches = self.to_patches(embedding)
         if self.training:
@@ -162,7 +182,7 @@ class TTPatchcoreModel(PatchcoreModel):
 
     def subsample_embedding(self, sampling_ratio: float, embeddings: None = None) -> None:
         """Fit the bank to the collected embeddings, with default settings, and forget them."""
-        self.fit_bank(BankSettings(sampling_ratio), seed=0)
+        self.fit_bank(BankSettings(sampling_ratio, position_weight=float(self.learns_positions)), seed=0)
         self.embedding_store.close()
 
     def fit_bank(self, settings: BankSettings, seed: int, distributed: bool = False) -> None:

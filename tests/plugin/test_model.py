@@ -138,7 +138,9 @@ def test_a_version_1_checkpoint_opens_and_a_newer_one_is_refused():
     [
         ({"coreset_sampling_ratio": 0}, "coreset_sampling_ratio"),
         ({"bank_bytes": 0}, "bank_bytes"),
-        ({"bank_dtype": "int4"}, "bank_dtype"),
+        ({"bank_dtype": "int2"}, "bank_dtype"),
+        ({"position_weight": -1}, "position_weight"),
+        ({"position_weight": float("nan")}, "position_weight"),
         ({"precision": "int8"}, "precision"),
         ({"layers": ["layer2"]}, "Choose from"),
         ({"solver_options": {"speed": 1}}, "no option"),

@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,7 @@ class EmbeddingStore:
 
     def __init__(self, directory: StrPath | None = None) -> None:
         self.directory = None if directory is None else str(directory)
-        self.shape = (0, 0)
+        self.shape, self.seen = (0, 0), 0
         self._dtype = torch.float32
         self._file: IO[bytes] | None = None
 
@@ -41,7 +42,7 @@ class EmbeddingStore:
                 self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=self.directory)  # noqa: SIM115
                 self._dtype = rows.dtype
             self._file.seek(0, 2)
-            self._file.write(rows.detach().to("cpu", self._dtype).contiguous().view(torch.uint8).numpy().data)
+            self._file.write(self._bytes(rows).data)
             self._file.flush()
         except OSError as error:
             written = self.shape[0] * self.shape[1] * self._dtype.itemsize
@@ -53,6 +54,17 @@ class EmbeddingStore:
                 "on a larger disk.",
             ) from error
         self.shape = (len(self) + len(rows), rows.shape[1])
+        self.seen += len(rows)
+
+    def overwrite(self, places: Tensor, rows: Tensor) -> None:
+        """Put `rows` in the `places` of earlier ones."""
+        assert self._file is not None
+        for place, row in zip(places.tolist(), self._bytes(rows), strict=True):
+            self._file.seek(place * len(row))
+            self._file.write(row.data)
+
+    def _bytes(self, rows: Tensor) -> np.ndarray:
+        return rows.detach().to("cpu", self._dtype).contiguous().view(torch.uint8).numpy()
 
     def __getitem__(self, span: slice) -> Tensor:
         start, stop, _ = span.indices(len(self))
@@ -67,4 +79,4 @@ class EmbeddingStore:
         if self._file is not None:
             with contextlib.suppress(OSError):  # closing flushes, which fails again on a full disk
                 self._file.close()
-        self._file, self.shape = None, (0, 0)
+        self._file, self.shape, self.seen = None, (0, 0), 0

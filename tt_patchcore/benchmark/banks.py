@@ -1,15 +1,18 @@
-"""The banks that are compared. Each gets the parameters of a coreset of the given ratio, whitening included."""
+"""The banks that are compared. Each gets the same bytes, with its whitening, scales and codebooks counted."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from tt_patchcore.bank.memory import Bank, BankSettings
-from tt_patchcore.bank.whitening import fit_whitening, whiten
-from ttpc.solvers.kmeans import kmeans
-from ttpc.support.blocks import nearest_rows, spans
+from tt_patchcore.bank.memory import Bank
+from tt_patchcore.bank.settings import BankSettings
+from tt_patchcore.bank.whitening import POSITION_COLUMNS, fit_whitening
+from tt_patchcore.benchmark.rivals import SELECTIONS, STORAGES, Storage
+from tt_patchcore.benchmark.rivals import greedy_coreset as greedy_coreset  # programs import it from here
+from ttpc.support.blocks import spans
 from ttpc.support.group import Group
 
 
@@ -19,68 +22,47 @@ class Fitted(NamedTuple):
     nbytes: int
 
 
-def greedy_coreset(patches: Tensor, count: int, group: Group, shortlist: int = 1024) -> Tensor:
-    """The k-centre greedy, on the full features. It picks what anomalib's does without its random projection.
-
-    Distances only fall, so picks can be made among the farthest few for as long as these beat all the rest. That
-    turns a pass over the patches for each pick into one matrix product for many.
-    """
-    chosen = [int(group.integers(len(patches), 1))]
-    squares = nearest_rows(patches, patches[chosen])[0][:, 0]
-    while len(chosen) < count:
-        farthest, rows = squares.topk(min(shortlist, len(squares)))
-        floor, done = float(farthest[-1]), len(chosen)
-        between = torch.cdist(patches[rows], patches[rows]).square().fill_diagonal_(0)
-        while len(chosen) < count and farthest[best := int(farthest.argmax())] >= floor:
-            chosen.append(int(rows[best]))
-            farthest = torch.minimum(farthest, between[best])
-        squares = torch.minimum(squares, nearest_rows(patches, patches[chosen[done:]])[0][:, 0])
-    return patches[chosen]
-
-
-def _kmeans(patches: Tensor, count: int, group: Group) -> Tensor:
-    return kmeans(patches, torch.ones_like(patches[:, 0]), count, group, iterations=10, sample=100_000)
-
-
-def _random(patches: Tensor, count: int, group: Group) -> Tensor:
-    return patches[group.uniform(len(patches)).topk(count).indices]
-
-
-_DENSE = {"coreset": greedy_coreset, "kmeans": _kmeans, "random": _random, "all": lambda patches, *_: patches}
 _TT: dict[str, dict[str, Any]] = {
     "tt": {},
     "tt-paper": {"solver": "paper", "whiten": False},
     "tt-unwhitened": {"whiten": False},
-    "tt-float16": {"dtype": "float16"},  # these two get the bytes of the float32 coreset, so more parameters
-    "tt-int8": {"dtype": "int8"},
+    **{f"tt-{dtype}": {"dtype": dtype} for dtype in ("float16", "int8", "int4")},
 }
-BANKS = (*_TT, *_DENSE, *(f"{name}-whitened" for name in _DENSE))
+_LISTS = (*SELECTIONS, "all", *(f"{selection}-{storage}" for selection in SELECTIONS for storage in STORAGES))
+BANKS = (*_TT, *_LISTS, *(f"{name}-whitened" for name in _LISTS))
 
 
-def fit_bank(name: str, patches: Tensor, ratio: float, seed: int, paper_options: Mapping[str, Any]) -> Fitted:
-    count, dim = max(1, int(len(patches) * ratio)), patches.shape[1]
-    if name in _TT:
-        settings = {"ratio": ratio, **_TT[name]}
-        if "dtype" in settings:
-            settings["nbytes"] = count * dim * 4
-        if "solver" in settings:
-            settings["solver_options"] = paper_options
-        bank = Bank().to(patches.device)
-        bank.fit(patches, BankSettings(**settings), seed)
-        return Fitted(
-            lambda queries: bank.cloud.nearest(bank.whiten(queries))[0][:, 0], bank.num_parameters, bank.nbytes
-        )
+def fit_bank(name: str, patches: Tensor, size: BankSettings, seed: int, paper_options: Mapping[str, Any]) -> Fitted:
+    """`size` gives a ratio or bytes, and the weight of positions. A ratio means the bytes of that float32 coreset."""
+    features = patches.shape[1] - POSITION_COLUMNS * bool(size.position_weight)
+    nbytes = size.nbytes or max(1, int(len(patches) * size.ratio)) * features * 4
+    if name not in _TT:
+        return _fit_list(name, patches, dataclasses.replace(size, nbytes=nbytes), seed)
+    settings = dataclasses.replace(size, **_TT[name])
+    if settings.dtype != "float32":
+        settings = dataclasses.replace(settings, nbytes=nbytes)
+    if settings.solver == "paper":
+        settings = dataclasses.replace(settings, solver_options=paper_options)
+    bank = Bank().to(patches.device)
+    bank.fit(patches, settings, seed)
+    return Fitted(lambda queries: bank.cloud.nearest(bank.whiten(queries))[0][:, 0], bank.num_parameters, bank.nbytes)
 
-    group = Group(patches.device, seed)
-    axes, _ = BankSettings(ratio, whiten=name.endswith("-whitened")).split_budget(len(patches), dim)
-    directions = fit_whitening(patches, axes, group)
-    rows = _DENSE[name.removesuffix("-whitened")](whiten(patches, directions), count - axes, group)
+
+def _fit_list(name: str, patches: Tensor, size: BankSettings, seed: int) -> Fitted:
+    selection, _, kind = name.removesuffix("-whitened").partition("-")
+    group, (count, dim) = Group(patches.device, seed), patches.shape
+    axes, full = size.split_budget(count, dim)[:2] if name.endswith("-whitened") else (0, False)
+    whiten = fit_whitening(patches, axes, group, dtype=torch.float16, full=full, position_weight=size.position_weight)
+    storage, rows = Storage(kind or "float32", dim, (size.nbytes or 0) - whiten.nbytes), whiten(patches)
+    if selection != "all":
+        rows = storage.rounded(SELECTIONS[selection](rows, min(count, storage.capacity), group), group)
     norms = rows.square().sum(1)
 
     def distances(queries: Tensor) -> Tensor:
-        queries = whiten(queries, directions)
+        queries = whiten(queries)
         blocks = (torch.addmm(norms[span], queries, rows[span].T, alpha=-2) for span in spans(len(rows), len(queries)))
         least = torch.stack([block.amin(1) for block in blocks]).amin(0)
         return (least + queries.square().sum(1)).clamp_min(0).sqrt()
 
-    return Fitted(distances, rows.numel() + directions.numel(), rows.nbytes + directions.nbytes)
+    nbytes = len(rows) * storage.row_bytes + storage.fixed_bytes + whiten.nbytes
+    return Fitted(distances, rows.numel() + whiten.num_parameters, nbytes)

@@ -19,6 +19,9 @@ def benchmark(
     paper_options: dict[str, Any] | None = None,
     show_paper: bool = False,
     device: str = "auto",
+    bank_bytes: list[int] | None = None,
+    image_size: int = 256,
+    position_weight: float = 0.0,
 ) -> None:
     """Compare banks of equal size on a folder in MVTec's layout. Run it again to resume, or to add runs.
 
@@ -26,8 +29,8 @@ def benchmark(
         root: The folder that holds the categories.
         output: Where results.csv, results.md and results.png go.
         categories: By default, all.
-        banks: Any of tt, tt-paper, tt-unwhitened, tt-float16, tt-int8, coreset, kmeans, random and all;
-            the last four also with -whitened.
+        banks: Any of tt, tt-paper, tt-unwhitened, tt-float16, tt-int8, tt-int4, coreset, kmeans, random and all.
+            coreset, kmeans and random also take -int8, -int4 or -pq, and they and all then -whitened.
         ratios: Bank sizes, as shares of all patches: 0.01 is 100x.
         seeds: Runs of each bank.
         backbone: A timm model.
@@ -36,11 +39,13 @@ def benchmark(
         paper_options: Options of the paper's solver, for the bank tt-paper.
         show_paper: Print the paper's means under each table.
         device: Where to compute; auto takes a GPU if there is one.
+        bank_bytes: Bank sizes in bytes, in place of the ratios.
+        image_size: The side that images are resized to.
+        position_weight: How much a patch's place counts, in every bank.
     """
     from tt_patchcore.benchmark import report, runner
 
-    runs = runner.plan(Path(root), categories, banks, ratios, seeds)
-    rows = runner.carry_out(
-        runs, Path(root), Path(output), backbone, layers, backbone_weights, paper_options or {}, device
-    )
+    runs = runner.plan(Path(root), categories, banks, ratios, bank_bytes, seeds)
+    setup = runner.Setup(backbone, layers, backbone_weights, paper_options or {}, image_size, position_weight)
+    rows = runner.carry_out(runs, Path(root), Path(output), setup, device)
     print(report.write(rows, Path(output), show_paper))

@@ -10,6 +10,7 @@ from PIL import ImageOps
 from torch import Tensor
 from torchvision import tv_tensors
 
+from tt_patchcore.bank.whitening import with_positions
 from tt_patchcore.images.reading import UnreadableImageError, find_images, open_image
 from tt_patchcore.inspection.inference import evaluating, load_batches
 from tt_patchcore.lightning_model import TTPatchcore
@@ -32,10 +33,13 @@ def find_categories(root: Path, wanted: Sequence[str] | None) -> list[str]:
     return list(dict.fromkeys(wanted or present))
 
 
-def extract(model: TTPatchcore, folder: Path) -> Features:
+def extract(model: TTPatchcore, folder: Path, positions: bool = False) -> Features:
     def embed(files: Sequence[Path], part: str) -> Tensor:
         batches = load_batches(model, files, f"{folder.name}: {part} features")
-        return torch.cat([model.model.embed(batch).permute(0, 2, 3, 1) for batch in batches])
+        grids = (
+            model.model.embed(part).permute(0, 2, 3, 1) for batch in batches for part in model.model.in_parts(batch)
+        )
+        return torch.cat([with_positions(grid) if positions else grid for grid in grids])
 
     if not (folder / "test").is_dir():
         raise ValueError(f"{folder} has no test folder. Add test/good and a folder for each kind of defect.")

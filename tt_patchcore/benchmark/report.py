@@ -11,10 +11,29 @@ from ttpc.storage import atomic_path, write_text
 from ttpc.support import tables
 
 Row = dict[str, Any]
-METRICS = ("pixel_P_at_R90", "pixel_AUROC", "pixel_AUPRC", "image_P_at_R90", "image_AUROC", "image_AUPRC")
-_COLUMNS = ("category", "bank", "ratio", "seed", "parameters", "bytes", "fit_seconds", "search_ms", *METRICS)
+METRICS = (
+    "pixel_P_at_R90",
+    "pixel_AUROC",
+    "pixel_AUPRC",
+    "image_P_at_R90",
+    "image_AUROC",
+    "image_AUPRC",
+    "pixel_AUPRO",
+)
+_COLUMNS = (
+    "category",
+    "bank",
+    "ratio",
+    "seed",
+    "parameters",
+    "bytes",
+    "fit_seconds",
+    "search_ms",
+    *METRICS,
+    "bank_bytes",
+)
 
-# Means over MVTec AD's 15 categories and 16 runs, from the paper's Table 1, in the order of METRICS.
+# Means over MVTec AD's 15 categories and 16 runs, from the paper's Table 1, in the order of METRICS. It has no AUPRO.
 _PAPER = {
     0.01: {"TT": (0.492, 0.980, 0.774, 0.991, 0.986, 0.994), "coreset": (0.435, 0.970, 0.762, 0.989, 0.984, 0.994)},
     0.001: {"TT": (0.415, 0.972, 0.732, 0.967, 0.961, 0.984), "coreset": (0.286, 0.942, 0.675, 0.958, 0.955, 0.983)},
@@ -24,14 +43,17 @@ _PAPER = {
 def write(rows: Sequence[Row], folder: Path, show_paper: bool) -> str:
     """Write results.csv, results.md and results.png. Returns the Markdown."""
     tables.write_csv(folder / "results.csv", _COLUMNS, rows)
-    ratios = _values([row for row in rows if not _whole(row)], "ratio") or [1.0]
+    sizes = list(dict.fromkeys(_size(row) for row in rows if not _whole(row))) or [(1.0, 0)]
     text = "Mean ± standard deviation over seeds.\n"
-    text += "".join(
-        _section([row for row in rows if row["ratio"] == ratio or _whole(row)], ratio, show_paper) for ratio in ratios
-    )
+    for size in sizes:
+        text += _section([row for row in rows if _size(row) == size or _whole(row)], *size, show_paper)
     write_text(folder / "results.md", text)
     _plot(rows, folder / "results.png")
     return text
+
+
+def _size(row: Row) -> tuple[float, int]:
+    return row["ratio"], row["bank_bytes"]
 
 
 def _whole(row: Row) -> bool:
@@ -64,7 +86,7 @@ def _title(metric: str) -> str:
     return metric.replace("P_at_R", "P@R").replace("_", " ")
 
 
-def _section(rows: Sequence[Row], ratio: float, show_paper: bool) -> str:
+def _section(rows: Sequence[Row], ratio: float, nbytes: int, show_paper: bool) -> str:
     """The paper's table (a row for each category, the banks side by side under each metric), then a summary."""
     banks = _values(sorted(rows, key=_whole), "bank")
     groups = [(tables.plain(name), _where(rows, category=name)) for name in _values(rows, "category")]
@@ -83,18 +105,19 @@ def _section(rows: Sequence[Row], ratio: float, show_paper: bool) -> str:
             [bank, *(_cell(own, metric) for metric in METRICS), f"{size:,.0f}", f"{fit:.1f}", f"{search:.1f}"]
         )
     for bank, means in _PAPER.get(ratio, {}).items() if show_paper else ():
-        summary.append([f"the paper's {bank}, 15 categories", *(f"{mean:.3f}" for mean in means), "", "", ""])
+        summary.append([f"the paper's {bank}, 15 categories", *(f"{mean:.3f}" for mean in means), "", "", "", ""])
     header = ["bank", *map(_title, METRICS), "bytes", "fit (s)", "search (ms an image)"]
-    return f"\n## {1 / ratio:g}x\n\n{wide}\n{tables.markdown(header, summary)}"
+    title = f"{nbytes:,} bytes" if nbytes else f"{1 / ratio:g}x"
+    return f"\n## {title}\n\n{wide}\n{tables.markdown(header, summary)}"
 
 
 def _plot(rows: Sequence[Row], path: Path) -> None:
-    figure = Figure(figsize=(11, 6), layout="constrained")
-    panels = figure.subplots(2, 3, sharex=True).flatten()
-    for axes, metric in zip(panels, METRICS, strict=True):
+    figure = Figure(figsize=(14, 6), layout="constrained")
+    panels = figure.subplots(2, 4, sharex=True).flatten()
+    for axes, metric in zip(panels, METRICS, strict=False):
         for bank in _values(rows, "bank"):
             own = _where(rows, bank=bank)
-            points = [_where(own, ratio=ratio) for ratio in sorted(_values(own, "ratio"))]
+            points = [[row for row in own if _size(row) == size] for size in sorted(set(map(_size, own)))]
             values = [_by_seed(point, metric) for point in points]
             axes.errorbar(
                 [_by_seed(point, "bytes").mean() for point in points],
@@ -107,6 +130,7 @@ def _plot(rows: Sequence[Row], path: Path) -> None:
         axes.set(xscale="log", title=_title(metric))
         axes.grid(alpha=0.3)
     figure.supxlabel("bytes in the bank")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
+    panels[-1].axis("off")
+    panels[-1].legend(*panels[0].get_legend_handles_labels(), loc="center")
     with atomic_path(path) as scratch:
         figure.savefig(scratch, dpi=90)

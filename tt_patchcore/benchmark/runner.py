@@ -3,21 +3,21 @@
 import hashlib
 import json
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
-from tt_patchcore.anomaly_map import SeparableMapGenerator
 from tt_patchcore.backbones import LITE0, LITE0_LAYERS
+from tt_patchcore.bank.settings import BankSettings
 from tt_patchcore.benchmark.banks import BANKS, fit_bank
 from tt_patchcore.benchmark.command import benchmark as benchmark  # programs import it from here
 from tt_patchcore.benchmark.features import Features, extract, find_categories
+from tt_patchcore.benchmark.scores import evaluate
 from tt_patchcore.images.reading import find_images
 from tt_patchcore.inspection.inference import pick_device
 from tt_patchcore.lightning_model import TTPatchcore
-from tt_patchcore.metrics.ranking import Curve
 from ttpc.fitting import make_solver
 from ttpc.storage import check_version, write_text
 from ttpc.support.checks import check_range, positive_int
@@ -30,10 +30,27 @@ class Run(NamedTuple):
     bank: str
     ratio: float
     seed: int
+    bank_bytes: int = 0  # where given, it replaces the ratio
+
+
+class Setup(NamedTuple):
+    """What all runs in one output folder share."""
+
+    backbone: str
+    layers: list[str] | None
+    backbone_weights: str | None
+    paper_options: dict[str, Any]
+    image_size: int = 256
+    position_weight: float = 0.0
 
 
 def plan(
-    root: Path, categories: list[str] | None, banks: Sequence[str], ratios: Sequence[float], seeds: int
+    root: Path,
+    categories: list[str] | None,
+    banks: Sequence[str],
+    ratios: Sequence[float],
+    bank_bytes: Sequence[int] | None,
+    seeds: int,
 ) -> list[Run]:
     """Every run that the options ask for, once."""
     names = find_categories(root, categories)
@@ -41,82 +58,62 @@ def plan(
         raise ValueError(f"There is no bank {unknown[0]!r}. Choose from {', '.join(BANKS)}.")
     for ratio in ratios:
         check_range(ratio, "each ratio", 1e-12, 1)
+    sizes = [(1.0, positive_int(size, "bank_bytes")) for size in bank_bytes or ()] or [(ratio, 0) for ratio in ratios]
     runs = [
-        Run(name, bank, 1.0, 0) if bank.startswith("all") else Run(name, bank, ratio, seed)
+        Run(name, bank, 1.0, 0) if bank.startswith("all") else Run(name, bank, ratio, seed, nbytes)
         for name in names
-        for ratio in ratios
+        for ratio, nbytes in sizes
         for seed in range(positive_int(seeds, "seeds"))
         for bank in banks
     ]
     return list(dict.fromkeys(runs))
 
 
-def carry_out(
-    runs: Sequence[Run],
-    root: Path,
-    folder: Path,
-    backbone: str,
-    layers: list[str] | None,
-    backbone_weights: str | None,
-    paper_options: dict[str, Any],
-    device: str,
-) -> list[dict[str, Any]]:
+def carry_out(runs: Sequence[Run], root: Path, folder: Path, setup: Setup, device: str) -> list[dict[str, Any]]:
     """A row for each run. Those that `folder` already holds are not measured again."""
-    make_solver("paper", paper_options)
-    layers = layers or list(LITE0_LAYERS if backbone.startswith(LITE0) else ("layer2", "layer3"))
+    make_solver("paper", setup.paper_options)
+    layers = setup.layers or list(LITE0_LAYERS if setup.backbone.startswith(LITE0) else ("layer2", "layer3"))
     names = list(dict.fromkeys(run.category for run in runs))
     settings = {
-        "backbone": backbone,
+        **setup._asdict(),
         "layers": layers,
-        "backbone_weights": backbone_weights,
-        "paper_options": paper_options,
+        **{f"images of {name}": _fingerprint(root / name) for name in names},
     }
-    settings |= {f"images of {name}": _fingerprint(root / name) for name in names}
     state = _load_state(folder / "state.json", settings)
-    done = {Run(*(row[field] for field in Run._fields)): row for row in state["rows"]}
-    model = TTPatchcore(backbone, layers, backbone_weights=backbone_weights).to(pick_device(device))
+    rows = [Run._field_defaults | row for row in state["rows"]]
+    done = {Run(*(row[field] for field in Run._fields)): row for row in rows}
+    options: dict[str, Any] = {name: settings[name] for name in ("backbone_weights", "image_size", "position_weight")}
+    model = TTPatchcore(setup.backbone, layers, **options).to(pick_device(device))
     for name in names:
         if not (waiting := [run for run in runs if run.category == name and run not in done]):
             continue
-        features = extract(model, root / name)
+        features = extract(model, root / name, setup.position_weight > 0)
         for run in waiting:
-            done[run] = row = measure(run, features, model.input_size, paper_options)
+            done[run] = row = measure(run, features, setup)
             write_text(folder / "state.json", json.dumps({**state, "rows": list(done.values())}))
             print(
                 f"[{sum(run in done for run in runs)}/{len(runs)}] {name}, {run.bank}, "
-                f"ratio {run.ratio:g}, seed {run.seed}: image AUROC {row['image_AUROC']:.3f}",
+                f"{row['bytes']:,} bytes, seed {run.seed}: image AUROC {row['image_AUROC']:.3f}",
                 flush=True,
             )
     return [done[run] for run in runs]
 
 
-def measure(
-    run: Run, features: Features, image_size: tuple[int, int], paper_options: Mapping[str, Any]
-) -> dict[str, Any]:
-    """The paper's six metrics on raw scores, where an image's score is its largest patch distance."""
+def measure(run: Run, features: Features, setup: Setup) -> dict[str, Any]:
+    size = BankSettings(run.ratio, run.bank_bytes or None, position_weight=setup.position_weight)
     start = _clock(features.train)
-    bank = fit_bank(run.bank, features.train, run.ratio, run.seed, paper_options)
+    bank = fit_bank(run.bank, features.train, size, run.seed, setup.paper_options)
     fitted = _clock(features.train)
     distances = torch.stack([bank.distances(image.flatten(0, 1)) for image in features.test])
     searched = _clock(features.train)
-    row = {
+    return {
         **run._asdict(),
         "parameters": bank.parameters,
         "bytes": bank.nbytes,
         "fit_seconds": fitted - start,
         "search_ms": 1000 * (searched - fitted) / len(distances),
+        **evaluate(distances, features),
     }
-    curves = {"image": Curve.from_scores(distances.amax(1), features.labels)}
-    if features.masks is not None:
-        maps = SeparableMapGenerator()(distances.cpu().view(-1, 1, *features.test.shape[1:3]), image_size)
-        curves["pixel"] = Curve.from_scores(maps, features.masks)
-    for level, curve in curves.items():
-        row |= {
-            f"{level}_AUROC": curve.roc_area(),
-            f"{level}_AUPRC": curve.average_precision(),
-            f"{level}_P_at_R90": curve.precision_at(0.9),
-        }
-    return row
 
 
 def _clock(where: torch.Tensor) -> float:
@@ -136,7 +133,7 @@ def _load_state(path: Path, settings: dict[str, Any]) -> dict[str, Any]:
         return {"version": _VERSION, "settings": settings, "rows": []}
     try:
         state = json.loads(path.read_bytes())
-        version, earlier = state["version"], state["settings"]
+        version, earlier = state["version"], Setup._field_defaults | state["settings"]
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged. Remove it to start again.") from error
     check_version(version, _VERSION, str(path))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from anomalib.post_processing import PostProcessor
 
-from tt_patchcore.bank.embedding_store import EmbeddingStore
+from tt_patchcore.bank.thinning import store_for
 from tt_patchcore.checkpoints import read_checkpoint
 from tt_patchcore.engine.saved_state import refuse_channels_last
 from tt_patchcore.images.reading import Paths, find_images
@@ -65,7 +65,7 @@ def update(
                 f"{min(both)} is given both to add and to calibrate on, which would set the threshold too low. "
                 "Keep the calibration images apart."
             )
-    store = EmbeddingStore(spill_dir or model.model.embedding_store.directory)
+    store = store_for(model._bank_settings(), spill_dir or model.model.embedding_store.directory)
     with _new_bank(model, calibration, false_alarm_rate), evaluating(model), closing(store):
         for batch in load_batches(model, files, "Reading new images"):
             store.append(model.model.to_patches(model.model.embed(batch)))
@@ -90,6 +90,8 @@ def compress(
 
     if options.get("roi") is not None:
         raise ValueError("A Patchcore's bank was made from whole photos, so it cannot take a roi. Train anew with one.")
+    if options.get("position_weight"):
+        raise ValueError("A Patchcore's bank does not say where its patches lay. Train anew with position_weight.")
 
     old_ratio = arguments["coreset_sampling_ratio"]
     kept = {name: arguments[name] for name in ("backbone", "layers", "num_neighbors", "precision") if name in arguments}

@@ -11,7 +11,8 @@ from torch import Tensor
 
 import ttpc
 from tt_patchcore.bank.embedding_store import EmbeddingStore
-from tt_patchcore.bank.whitening import Whitened, fit_whitening
+from tt_patchcore.bank.whitening import fit_whitening
+from ttpc.fitting import fitting_device
 from ttpc.support.group import Group
 from ttpc.support.progress import progress_bar
 
@@ -28,9 +29,11 @@ _IMAGES_AT_ONCE = 128  # whose candidates make one matrix product
 def patch_distances(store: EmbeddingStore, spans: Sequence[slice], device: torch.device, seed: int) -> list[Tensor]:
     """For each image, whose patches are a span of `store`: their distances. The largest is an exact one."""
     count, dim = store.shape
-    patches = Whitened(store, fit_whitening(store, min(_WHITENED_AXES, dim // 4), Group(device, seed, False)))
+    group = Group(fitting_device(device), seed)
+    whiten = fit_whitening(store, min(_WHITENED_AXES, dim // 4), group)
+    device = group.device
     budget = max(2, min(_ROUGH_VECTORS, int(count * _ROUGH_SHARE))) * dim
-    rough = ttpc.fit(patches, budget, seed=seed, device=device, progress=False, **_ROUGH_SOLVER)  # type: ignore[arg-type]
+    rough = ttpc.fit(whiten.source(store, device), budget, seed=seed, progress=False, **_ROUGH_SOLVER)  # type: ignore[arg-type]
     references = torch.randperm(len(spans), generator=torch.Generator().manual_seed(seed))[:_REFERENCES].tolist()
 
     results = []
@@ -38,7 +41,7 @@ def patch_distances(store: EmbeddingStore, spans: Sequence[slice], device: torch
         for start in range(0, len(spans), _IMAGES_AT_ONCE):
             distances, chosen, candidates = [], [], []
             for span in spans[start : start + _IMAGES_AT_ONCE]:
-                rows = patches[span]
+                rows = whiten(store[span])
                 distances.append(rough.nearest(rows)[0][:, 0])
                 chosen.append(distances[-1].topk(min(_CANDIDATES, len(rows))).indices)
                 candidates.append(rows[chosen[-1]])
@@ -46,7 +49,9 @@ def patch_distances(store: EmbeddingStore, spans: Sequence[slice], device: torch
             owners = torch.arange(start, start + len(sizes)).repeat_interleave(torch.tensor(sizes)).to(device)
             queries, nearest = torch.cat(candidates), []
             for other in references:
-                nearest.append(_to_nearest(queries, patches[spans[other]]).masked_fill_(owners == other, torch.inf))
+                nearest.append(
+                    _to_nearest(queries, whiten(store[spans[other]])).masked_fill_(owners == other, torch.inf)
+                )
                 advance(len(sizes) / len(references))
             witnesses = max(1, min(_WITNESSES, len(references) // 4))
             exact = torch.stack(nearest, 1).topk(witnesses, largest=False).values.mean(1)

@@ -23,15 +23,15 @@ _RESTARTS = 3
 _SHARES = (0.25, 0.75)  # limits on the new points' share of the weight, so that neither side is drowned
 
 
-def extend(old: TTCloud, seen: int, source: Source, seed: int) -> TTCloud:
-    """A cloud like `old`, which was fitted to `seen` points, that covers `source` too.
+def extend(old: TTCloud, source: Source, share: float, seed: int) -> TTCloud:
+    """A cloud like `old`, in its dtype, that also covers `source`: this `share` of all the points so far.
 
     More of the same is fitted best by going on from the old cloud, and something new by starting afresh, since sweeps
     cannot move a flat far. Both are tried, and the one with the lower loss is kept.
     """
     group = Group(old.device, seed)
     size = 2 * ALS().sample_size(Layout(old.shape, old.ranks), old.dim)
-    share = min(max(source.count / (seen + source.count), _SHARES[0]), _SHARES[1])
+    share = min(max(share, _SHARES[0]), _SHARES[1])
 
     def mixture(weights: Tensor) -> Tensor:
         ends = weights.double().cumsum(0)
@@ -48,7 +48,8 @@ def extend(old: TTCloud, seen: int, source: Source, seed: int) -> TTCloud:
                 start: dict[str, Any] = {"shape": old.shape, "rank": max(old.ranks, default=1)}
                 start = start if number < restarts else {"init": cloud}
                 options: dict[str, Any] = {"tail_power": 0, "rounds": 1, "sweeps": _SWEEPS, "sample": size}
-                cloud = fit(mixture(weights), seed=seed, progress=False, **start, **options)
+                dtype = old.dtype if number + 1 == _ROUNDS else None
+                cloud = fit(mixture(weights), seed=seed, progress=False, dtype=dtype, **start, **options)
                 advance()
             clouds.append(cloud)
             all_weights += weights

@@ -53,7 +53,7 @@ class Source:
             check_finite(block := block.to(self.dtype), self._name, span.start)
         if rows is not None:
             block = block.index_select(0, rows.to(block.device) - span.start)
-        return self._transform(block.to(self.device, self.dtype))
+        return self._transform(block.to(self.device, self.dtype)).to(self.dtype)
 
     def blocks(self, limit: int = 2 * BLOCK) -> Iterator[tuple[slice, Tensor]]:
         """Consecutive blocks of about `limit` elements, each checked for NaN."""

@@ -3,12 +3,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from anomalib.metrics.aupro import _AUPRO
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from tests.helpers import ROOT, distances, randn
 from tests.plugin.parts import LITE, table
 from tt_patchcore import TTPatchcore
-from tt_patchcore.benchmark import banks, runner
+from tt_patchcore.bank.settings import BankSettings
+from tt_patchcore.benchmark import banks, runner, scores
+from tt_patchcore.benchmark.rivals import Storage
 from tt_patchcore.cli import main
 from ttpc.support.group import Group
 
@@ -21,7 +24,7 @@ def test_the_batched_greedy_picks_what_the_plain_one_does():
 
 
 def test_the_benchmark_resumes_and_compares_equal_sizes(parts, monkeypatch, capsys):
-    names = ["tt", "tt-paper", "tt-int8", "coreset", "kmeans-whitened", "random", "all"]
+    names = ["tt", "tt-paper", "tt-int4", "coreset-pq", "kmeans-int8-whitened", "random", "all"]
     words = ["benchmark", "--root", str(parts), "--backbone", LITE["backbone"], "--output", "out", "--banks", *names]
     words += ["--ratios", "0.001", "--seeds", "2", "--paper_options.steps=3", "--show_paper"]
     measure, calls = runner.measure, []
@@ -33,8 +36,7 @@ def test_the_benchmark_resumes_and_compares_equal_sizes(parts, monkeypatch, caps
         return measure(run, features, *rest)
 
     monkeypatch.setattr(runner, "measure", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        main(words)
+    assert main(words) == 130
     assert main(words) == 0
     rows = table("out/results.csv")
     assert (len(rows), len(calls)) == (13, 14)
@@ -50,6 +52,34 @@ def test_the_benchmark_resumes_and_compares_equal_sizes(parts, monkeypatch, caps
     assert main([*words, "--layers", "blocks.1"]) == 2
     assert "results for other layers" in capsys.readouterr().err
     assert len(json.loads(Path("out/state.json").read_bytes())["rows"]) == 13
+
+
+@pytest.mark.parametrize(("kind", "error"), [("int8", 0.006), ("int4", 0.12), ("pq", 0.37)])
+@pytest.mark.parametrize("nbytes", [4_000, 20_000])
+def test_rivals_fill_their_bytes_with_as_few_values_as_they_claim(kind, error, nbytes):
+    points, size = 5 + randn(6000, 16), BankSettings(nbytes=nbytes)
+    assert 0.99 * nbytes < banks.fit_bank(f"random-{kind}-whitened", points, size, 0, {}).nbytes <= nbytes
+    rows = Storage(kind, 16, nbytes).rounded(points[:2000], Group(points.device, 0))
+    assert error / 2 < (rows - points[:2000]).square().mean().sqrt() < error
+    if kind == "pq":
+        assert 200 < len(rows[:, 4:8].unique(dim=0)) <= 256
+
+
+def test_aupro_equals_anomalibs():
+    masks = torch.nn.functional.avg_pool2d(randn(4, 48, 48), 5, 1, 2) > 0.35
+    maps = torch.sigmoid(randn(4, 48, 48, seed=1) + masks * torch.linspace(0, 3, 48))
+    theirs = _AUPRO()(maps, masks.float())
+    assert scores.region_overlap_area(maps.numpy(), masks.numpy()) == pytest.approx(float(theirs), abs=2e-3)
+
+
+def test_the_benchmark_takes_bytes_a_size_and_positions(parts, capsys):
+    words = ["benchmark", "--root", str(parts), "--backbone", LITE["backbone"], "--output", "out", "--seeds", "1"]
+    words += ["--banks", "tt-int8", "coreset", "--bank_bytes", "9000", "--image_size", "64"]
+    assert main([*words, "--position_weight", "1"]) == 0
+    assert "## 9,000 bytes" in capsys.readouterr().out
+    assert [int(row["parameters"]) for row in table("out/results.csv")][1] == 14 * 154 + 1
+    assert main(words) == 2
+    assert "other position_weight" in capsys.readouterr().err
 
 
 def test_the_papers_config_names_the_missing_categories(parts, capsys):
