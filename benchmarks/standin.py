@@ -1,9 +1,10 @@
-"""A stand-in for Deep1B, made the way it was: CNN features, PCA to 96 dimensions, unit length.
+"""Stand-ins for Deep1B, made the way it was: CNN features, PCA to 96 dimensions, unit length.
 
-    python benchmarks/standin.py MVTEC FOLDER [--count 10000000]
+    python benchmarks/standin.py ROOT... FOLDER [--count 10000000] [--even]
 
-The base holds Lite0 patches of the training images, first as they are and then augmented. Queries are patches of the
-test images. Neighbouring patches overlap, so this is far more clustered than Deep1B.
+Each ROOT holds categories in MVTec's layout. The base holds Lite0 patches of the training images, first as they are
+and then augmented. Queries are patches of the test images. Neighbouring patches overlap, so this is far more clustered
+than Deep1B.
 """
 
 import argparse
@@ -34,17 +35,29 @@ def patches(model: TTPatchcore, files: list[Path], augment: bool = False) -> Ite
         yield model.model.reshape_embedding(model.model.embed(batch))
 
 
+def epochs(model: TTPatchcore, files: list[Path]) -> Iterator[Tensor]:
+    for epoch in itertools.count():
+        yield from patches(model, [files[i] for i in torch.randperm(len(files))], epoch > 0)
+
+
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("mvtec", type=Path)
+    parser.add_argument("roots", type=Path, nargs="+")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--count", type=int, default=10_000_000)
+    parser.add_argument("--even", action="store_true", help="Give each category the same share of base and queries.")
     args = parser.parse_args()
     torch.manual_seed(0)
     model = TTPatchcore(LITE0, LITE0_LAYERS).eval()
-    train, test = (sorted(args.mvtec.glob(f"*/{part}/*/*.png")) for part in ("train", "test"))
-    sample = torch.cat(list(patches(model, train[::8])))
+    categories = sorted(path.parent for root in args.roots for path in root.glob("*/train"))
+    shares = [[category] for category in categories] if args.even else [categories]
+    train, test = (
+        [sorted(file for category in share for file in category.glob(f"{part}/*/*.png")) for share in shares]
+        for part in ("train", "test")
+    )
+    step = [max(1, len(files) // 20) if args.even else 8 for files in train]
+    sample = torch.cat([block for files, n in zip(train, step, strict=True) for block in patches(model, files[::n])])
     mean, axes = sample.mean(0), torch.linalg.eigh(sample.T.cov())[1][:, -DIM:].flip(1)
 
     def write(name: str, blocks: Iterator[Tensor], count: int) -> None:
@@ -60,10 +73,14 @@ def main() -> None:
                 count -= len(block)
                 advance(len(block))
 
-    queries = torch.cat(list(patches(model, test)))
-    write("queries.fbin", iter([queries[torch.randperm(len(queries))]]), min(QUERIES, len(queries)))
-    epochs = (patches(model, [train[i] for i in torch.randperm(len(train))], epoch > 0) for epoch in itertools.count())
-    write("base.fbin", itertools.chain.from_iterable(epochs), args.count)
+    def drawn(blocks: Iterator[Tensor], count: int) -> Tensor:
+        rows = torch.cat(list(blocks))
+        return rows[torch.randperm(len(rows))[:count]]
+
+    queries = torch.cat([drawn(patches(model, files), QUERIES // len(test)) for files in test])
+    write("queries.fbin", iter([drawn(iter([queries]), QUERIES)]), len(queries))
+    in_turn = itertools.chain.from_iterable(zip(*(epochs(model, files) for files in train), strict=True))
+    write("base.fbin", in_turn, args.count)
 
 
 if __name__ == "__main__":

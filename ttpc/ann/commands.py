@@ -17,7 +17,8 @@ def build(
     shape: list[int] | None = None,
     rank: int | None = None,
     metric: str | None = None,
-    solver: str = "als",
+    codec: str = "flat",
+    solver: str = "auto",
     solver_options: dict[str, Any] | None = None,
     seed: int = 0,
     device: str = "cpu",
@@ -30,14 +31,15 @@ def build(
         rows: Use only the first so many.
         shape: The cloud's shape. By default about one bucket for 16 vectors.
         rank: The cloud's rank.
-        metric: euclidean or cosine. By default what an HDF5 file says, or else euclidean.
-        solver: als, or paper for the paper's two stages.
+        metric: euclidean, cosine or inner_product. By default what an HDF5 file says, or else euclidean.
+        codec: flat stores vectors whole, sq8 a byte a number, and pqM, as in pq16, M bytes a vector.
+        solver: auto, als, or paper for the paper's two stages.
         solver_options: Options of the solver, as in --solver_options.rounds=8.
         seed: Seed of the sample and the solver.
         device: Where to train.
     """
     from ttpc.ann import sharding
-    from ttpc.ann.evaluation import buckets
+    from ttpc.ann.evaluation import bucket_statistics
     from ttpc.ann.index import TTIndex
     from ttpc.support.commands import refuse_overwrite
 
@@ -46,7 +48,15 @@ def build(
 
     def train() -> TTIndex:
         return TTIndex.train(
-            vectors, shape, rank, metric=metric, solver=solver, seed=seed, device=device, **(solver_options or {})
+            vectors,
+            shape,
+            rank,
+            metric=metric,
+            codec=codec,
+            solver=solver,
+            seed=seed,
+            device=device,
+            **(solver_options or {}),
         )
 
     Path(output).parent.mkdir(parents=True, exist_ok=True)
@@ -57,7 +67,7 @@ def build(
         index.add(vectors, spill_dir=Path(output).parent)
         index.save(output)
     if index is not None:
-        empty, expected = buckets.bucket_statistics(index.bucket_sizes())
+        empty, expected = bucket_statistics(index.bucket_sizes())
         print(
             f"{output}: {len(index):,} vectors in buckets of shape {index.cloud.shape}; "
             f"{empty:.1%} are empty, and the expected size is {expected:.1f}."
@@ -72,6 +82,8 @@ def search(
     k: int = 10,
     nprobe: int = 64,
     beam: int | None = None,
+    rerank: str | None = None,
+    candidates: int | None = None,
 ) -> None:
     """Search an index, and write the arrays `ids` and `distances`, both [queries, k], to a .npz file.
 
@@ -82,6 +94,8 @@ def search(
         k: Neighbours for each query.
         nprobe: Buckets to scan for each query.
         beam: Nodes kept on each level above the buckets. By default it grows with nprobe.
+        rerank: The file that the index was built from. The best by their codes are scored again from it.
+        candidates: How many are scored again. By default 4 times k, and at least 64.
     """
     import numpy as np
 
@@ -94,14 +108,17 @@ def search(
     from ttpc.support.commands import refuse_overwrite
     from ttpc.support.progress import progress_bar
 
-    refuse_overwrite(output, index, queries)
+    refuse_overwrite(output, index, queries, *([rerank] if rerank else []))
     opened = TTIndex.load(index)
     points = metrics.load(read_vectors(queries, "test"), opened.metric, "queries", opened.cloud.dim)
+    originals = None if rerank is None else read_vectors(rerank)
     shape = (len(points), positive_int(k, "k"))
     distances, ids = np.empty(shape, np.float32), np.empty(shape, np.int64)
     with progress_bar("Searching", len(points)) as advance:
         for span in spans(len(points), 1, 4096):
-            distances[span], ids[span] = opened.search(points[span], k, nprobe, beam=beam)
+            distances[span], ids[span] = opened.search(
+                points[span], k, nprobe, beam=beam, rerank=originals, candidates=candidates
+            )
             advance(span.stop - span.start)
     with atomic_path(output) as scratch, scratch.open("wb") as file:
         np.savez(file, ids=ids, distances=distances)
@@ -116,9 +133,10 @@ def evaluate(
     output: str = "results/ann",
     rows: int | None = None,
     shape: list[int] | None = None,
-    ranks: Sequence[int] = (16, 32),
+    ranks: list[int] | None = None,
     metric: str | None = None,
-    solver: str = "als",
+    codec: str = "flat",
+    solver: str = "auto",
     solver_options: dict[str, Any] | None = None,
     baselines: Sequence[str] = ("GNO-IMI",),
     baseline_size: int | None = None,
@@ -126,7 +144,7 @@ def evaluate(
     seed: int = 0,
     device: str = "cpu",
 ) -> None:
-    """The paper's evaluation against GNO-IMI, and queries a second against faiss.
+    """The paper's evaluation against GNO-IMI, and a race against faiss.
 
     Args:
         base: The vectors to index.
@@ -135,18 +153,19 @@ def evaluate(
         output: The folder for the tables and the figure.
         rows: Use only the first so many base vectors.
         shape: The cloud's shape. By default about one bucket for 16 vectors.
-        ranks: An index is built for each.
+        ranks: An index is built for each. By default one, of the default rank.
         metric: euclidean or cosine. By default what an HDF5 file says, or else euclidean.
-        solver: als, or paper for the paper's two stages.
+        codec: flat, sq8 or pqM, for our indexes and the default peers. With pqM, all rerank from the base, in memory.
+        solver: auto, als, or paper for the paper's two stages.
         solver_options: Options of the solver.
-        baselines: GNO-IMI, NO-IMI or both. Differences are from the first.
+        baselines: GNO-IMI, NO-IMI, both or none. Differences are from the first.
         baseline_size: Vectors in each of its two codebooks. By default, for as many cells as the cloud has.
-        peers: faiss factory strings to race, or none. By default an IMI, two IVF and an HNSW index that suit the size.
+        peers: faiss factory strings to race, or none. By default those that suit the size and the codec.
         seed: Seed of the samples and the solvers.
         device: Where to train the clouds.
     """
     from ttpc.ann import metrics
-    from ttpc.ann.evaluation import buckets, report, truth
+    from ttpc.ann.evaluation import report, run, truth
     from ttpc.ann.files.vectors import read_vectors
     from ttpc.support.checks import positive_int
 
@@ -158,15 +177,15 @@ def evaluate(
         ground_truth = ground_truth or (base if rows is None else None)
     points = metrics.load(read_vectors(queries, "test"), metric, "queries", vectors.shape[1])
     positive_int(len(points), "The number of queries")
-    settings = buckets.Settings(
-        metric, shape, ranks, solver, solver_options or {}, baselines, baseline_size, peers, seed, device
+    settings = run.Settings(
+        metric, shape, ranks, solver, solver_options or {}, baselines, baseline_size, peers, seed, device, codec
     )
     if ground_truth is None:
         nearest = truth.cached(vectors, points, metric, Path(output))
     else:
         nearest = truth.checked(read_vectors(ground_truth, "neighbors"), vectors, points, metric)
     Path(output).mkdir(parents=True, exist_ok=True)
-    print(report.write(buckets.evaluate(vectors, points, nearest, settings, Path(output)), Path(output)))
+    print(report.write(run.evaluate(vectors, points, nearest, settings, Path(output)), Path(output)))
 
 
 def _open_base(path: str, rows: int | None, metric: str | None) -> tuple["Vectors", str]:

@@ -1,37 +1,45 @@
-"""The index: a cloud's points are the buckets, beam search picks some, and faiss scans them."""
+"""The index: a cloud's points are the buckets, beam search picks some, and their vectors are scanned."""
 
-from collections.abc import Sequence
+import io
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ttpc.ann import index_file, metrics, training
-from ttpc.ann.lists import Lists
+from ttpc.ann import metrics, training
+from ttpc.ann.codecs import Codec
+from ttpc.ann.kernels.rows import check_bytes, to_distances
+from ttpc.ann.rerank import Originals, default_candidates
+from ttpc.ann.store import index_file, merging
+from ttpc.ann.store.lists import Lists
+from ttpc.ann.store.segment import Rows
+from ttpc.ann.tree import Tree
 from ttpc.cloud import TTCloud
-from ttpc.search.beam import BeamSearch
 from ttpc.storage import StrPath
 from ttpc.support.blocks import spans
 from ttpc.support.checks import as_tensor, positive_int
 from ttpc.support.progress import progress_bar
 from ttpc.support.source import Source
 
-_BEAM = 8  # for adding, and the least for searching: so a stored vector finds its own bucket first
+_QUIET = 100_000  # an addition of up to this many vectors shows no progress
 
 
 class TTIndex:
-    """Approximate nearest neighbours among vectors that are stored whole, in float32.
+    """Approximate nearest neighbours among vectors that are stored whole or as short codes.
 
     Make one with `train`, `load`, or from any cloud. Arrays, tensors and `read_vectors` files go in; arrays come out.
+    Any threads may call any methods at once: a search sees each `add` and `remove` whole or not at all.
     """
 
     def __init__(self, cloud: TTCloud, metric: str = "euclidean") -> None:
         training.check_buckets(cloud.shape)
         self.cloud, self.metric = cloud.to("cpu"), metrics.check_metric(metric)
-        self._lists = Lists(len(cloud), cloud.dim)
-        self._assign = BeamSearch(self.cloud.cores, torch.float32)
-        self._probe: BeamSearch | None = None  # passes over empty buckets, so it changes with each addition
+        self._tree = Tree(self.cloud.cores)
+        self._start_with(Codec(cloud.dim))
+
+    def _start_with(self, codec: Codec) -> None:
+        self._codec, self._lists = codec, Lists(self._tree, codec, self.metric == "inner_product")
 
     @classmethod
     def train(
@@ -41,118 +49,193 @@ class TTIndex:
         rank: int | None = None,
         *,
         metric: str = "euclidean",
-        solver: str = "als",
+        codec: str = "flat",
+        solver: str = "auto",
         seed: int = 0,
         sample: int | None = None,
         device: torch.device | str = "cpu",
         progress: bool = True,
         **options: Any,
     ) -> "TTIndex":
-        """An empty index whose buckets suit `vectors`.
+        """An empty index whose buckets and codes suit `vectors`.
 
         Args:
             vectors: `[n, dim]`. Only a sample is kept in memory.
             shape: The cloud's shape, whose product is the number of buckets. By default about one for 16 vectors.
-            rank: The cloud's rank. By default up to 32.
-            metric: `"euclidean"` or `"cosine"`.
-            solver: `"als"`, or `"paper"` for the paper's two stages: Riemannian SGD, then ALS.
+            rank: The cloud's rank. By default 8 to 12 for two cores, and 32 for more.
+            metric: `"euclidean"`, `"cosine"` or `"inner_product"`.
+            codec: `"flat"` stores vectors whole, `"sq8"` a byte a number, and `"pqM"`, as in `"pq16"`, M bytes.
+            solver: `"als"`, or `"paper"` for the paper's two stages: Riemannian SGD, then ALS. `"auto"` is a faster
+                ALS of the index's own for two cores on the CPU without `options`, and otherwise `"als"`.
             seed: Seed of the sample and the solver.
-            sample: The most vectors to train on. By default 16 a bucket, from 2**17 to 2**21.
+            sample: The most vectors to train on. By default 4 a bucket, from 2**17 to 2**21.
             device: Where to train. The index itself lives on the CPU.
             progress: Show progress bars.
             options: Options of the solver. For `"paper"` they go to the first stage, and `als={...}` to the second.
         """
-        metric = metrics.check_metric(metric)
-        return cls(
-            training.train(vectors, shape, rank, metric, solver, seed, sample, device, progress, options), metric
-        )
+        plan = training.Plan(vectors, shape, rank, codec, solver, sample, device, options)
+        points = metrics.load(vectors, metrics.check_metric(metric), "vectors", most=plan.sample, seed=seed)
+        index = cls(plan.fit(points, seed, progress), metric)
+        if codec != "flat":
+            some = training.codec_sample(points, seed)
+            index._start_with(Codec.train(codec, some - index._tree.points(index._tree.assign(some)[1]), seed))
+        return index
+
+    @property
+    def codec(self) -> str:
+        return self._codec.name
 
     def __len__(self) -> int:
-        return int(self._lists.sizes.sum())
+        return self._lists.count
 
     def __repr__(self) -> str:
-        return f"TTIndex({len(self)} vectors, metric={self.metric!r}, {self.cloud})"
+        return f"TTIndex({len(self)} vectors, metric={self.metric!r}, codec={self.codec!r}, {self.cloud})"
 
     def bucket_sizes(self) -> np.ndarray:
         """`[buckets]`: how many vectors each holds, in the order of the cloud's flat indices."""
-        return self._lists.sizes.copy()
+        with self._lists.gate:
+            return self._lists.sizes.copy()
 
     def add(self, vectors: Any, ids: Any = None, *, spill_dir: StrPath | None = None, progress: bool = True) -> None:
         """Add all of `vectors`, or on any error none.
 
-        `ids` are non-negative integers, one a vector; by default they count on from `len(index)`. Past 1 GiB the lists
-        move to unnamed files in `spill_dir`, by default the system's temporary folder.
+        `ids` are non-negative integers, one a vector. By default they count on from `len(index)`, or once anything was
+        removed, from past the largest id so far. Past 1 GiB the lists move to unnamed files in `spill_dir`, by default
+        the system's temporary folder.
         """
-        source = Source(vectors, "vectors", "cpu", self.cloud.dim)
-        ids, first = None if ids is None else _checked_ids(ids, source.count), len(self)
-        self._lists.spill(spill_dir)
-        added = Lists(len(self.cloud), self.cloud.dim)
-        with progress_bar("Adding vectors", source.count, progress and source.count > 100_000) as advance:
-            for span, block in metrics.blocks(source, self.metric, "vectors"):
-                own = np.arange(first + span.start, first + span.stop) if ids is None else ids[span]
-                added.append(block.numpy(), own, self._buckets_of(block).numpy(), spill_dir)
-                advance(len(block))
-        self._lists.absorb(added)
-        self._probe = None
+        source, lists = Source(vectors, "vectors", "cpu", self._codec.dim), self._lists
+        ids = None if ids is None else _checked_ids(ids, "ids", source.count)
+        with (
+            lists.changing,
+            progress_bar("Adding vectors", source.count, progress and source.count > _QUIET) as advance,
+        ):
+            first = len(self) if lists.unused_id is None else lists.unused_id
+            if ids is None and first + source.count >= 1 << 63:
+                raise ValueError(f"The ids after {first} do not fit 63 bits. Give these vectors ids of your own.")
+            blocks = self._encoded(source, ids, first, advance)
+            lists.extend(merging.packed(blocks, len(lists.sizes), spill_dir), spill_dir)
 
-    def _buckets_of(self, vectors: Tensor) -> Tensor:
-        return self._assign(vectors, 1, _BEAM)[1][:, 0].contiguous()
+    def _encoded(
+        self, source: Source, ids: np.ndarray | None, first: int, advance: Callable[..., None]
+    ) -> Iterator[Rows]:
+        for span, given in source.blocks():
+            block = metrics.prepared(given, self.metric, "vectors", span.start).numpy()
+            buckets = self._tree.assign(block)[1]
+            checks = np.empty((len(block), self._codec.check_bytes), np.uint8)
+            if self.codec == "flat":
+                codes = block.view(np.uint8)
+            else:
+                points = self._tree.points(buckets)
+                centred = None if self.metric == "inner_product" else points - self._tree.origin
+                codes = self._codec.encode(block - points, centred)
+                check_bytes(given.float().contiguous().numpy().view(np.uint8), checks.reshape(-1))
+            yield Rows(buckets, codes, first + np.arange(span.start, span.stop) if ids is None else ids[span], checks)
+            advance(len(block))
+
+    def remove(self, ids: Any) -> None:
+        """Remove every vector that has one of `ids`; if an id is unknown, none. The file shrinks at the next `save`."""
+        self._lists.remove(np.unique(_checked_ids(ids, "ids")))
+
+    def reconstruct(self, ids: Any) -> np.ndarray:
+        """`[n, dim]`: the vectors as they are stored, so decoded, and for cosine of length 1. One id gives `[dim]`."""
+        flat = _checked_ids(ids, "ids")
+        vectors, copies = np.empty((len(flat), self._codec.dim), np.float32), np.zeros(len(flat), np.int64)
+        for which, rows in self._lists.read(flat):
+            whole = self.codec == "flat"
+            vectors[which] = (
+                rows.codes.view("<f4") if whole else self._tree.points(rows.buckets) + self._codec.decode(rows.codes)
+            )
+            np.add.at(copies, which, 1)
+        if (copies > 1).any():
+            raise ValueError(f"Several vectors have the id {flat[copies > 1][0]}. Remove it, and add the one you want.")
+        return vectors if isinstance(ids, set | frozenset) else vectors.reshape(*np.shape(ids), self._codec.dim)
 
     def search(
-        self, queries: Any, k: int = 10, nprobe: int = 64, *, beam: int | None = None
+        self,
+        queries: Any,
+        k: int = 10,
+        nprobe: int = 64,
+        *,
+        beam: int | None = None,
+        rerank: Any = None,
+        candidates: int | None = None,
+        only: Any = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Distances and ids of each query's `k` nearest in its `nprobe` nearest non-empty buckets: both `[n, k]`.
 
-        Distances are Euclidean, not squared, or `1 - cosine`. Where there are fewer than `k` candidates, the id is -1
-        and the distance is the largest float32, as in faiss. Probing every bucket is exact. `beam` is the number of
-        nodes kept on each level above the buckets; by default it grows with `nprobe`.
+        Distances are Euclidean, not squared; or `1 - cosine`; or inner products, the largest first. Where there are
+        fewer than `k` candidates, the id is -1 and the distance is the worst float32, as in faiss.
+
+        Args:
+            queries: `[n, dim]`.
+            k: Neighbours for each query.
+            nprobe: Buckets to scan. Probing every one is exact for the vectors as they are stored.
+            beam: Nodes kept on each level above the buckets. By default it grows with `nprobe`.
+            rerank: The vectors that were added, or their file, each in the row of its id. The best by their codes are
+                scored again from these, so the distances are exact.
+            candidates: How many are scored again. By default `4 * k`, and at least 64.
+            only: Ids to search among. Buckets without any do not count towards `nprobe`.
         """
         k, nprobe = positive_int(k, "k"), positive_int(nprobe, "nprobe")
         beam = None if beam is None else positive_int(beam, "beam")
-        points = metrics.load(queries, self.metric, "queries", self.cloud.dim)
-        distances, ids = np.empty((len(points), k), np.float32), np.empty((len(points), k), np.int64)
-        for span in spans(len(points), min(nprobe, len(self.cloud))):
-            buckets = self._buckets_near(points[span], nprobe, beam)
-            # The scan waits on memory. Queries in order of their first bucket find each other's lists in the cache.
-            order = buckets[:, 0].argsort()
-            rows = order.numpy() + span.start
-            distances[rows], ids[rows] = self._lists.scan(points[span][order].numpy(), buckets[order].numpy(), k)
-        converted = distances / 2 if self.metric == "cosine" else np.sqrt(distances)
-        return np.where(ids < 0, distances, converted), ids
-
-    def _buckets_near(self, queries: Tensor, nprobe: int, beam: int | None = None) -> Tensor:
-        """[n, at most nprobe]: buckets, nearest first, where -1 is none."""
-        filled = torch.from_numpy(self._lists.sizes > 0)
-        if nprobe >= int(filled.count_nonzero()):
-            every = filled.nonzero()[:, 0] if filled.any() else torch.tensor([-1], device="cpu")
-            return every.repeat(len(queries), 1)
-        if self._probe is None:
-            self._probe = BeamSearch(self.cloud.cores, torch.float32, filled)
-        leaves = self.cloud.shape[-1]
-        beam = beam or max(_BEAM, -(-8 * nprobe // leaves), nprobe // 8)
-        squares, buckets = self._probe(queries, min(nprobe, beam * leaves), beam)
-        return buckets.masked_fill_(squares.isinf(), -1)
+        if candidates is not None and (rerank is None or positive_int(candidates, "candidates") < k):
+            raise ValueError(f"candidates={candidates} needs rerank=, and must be at least k={k}.")
+        only = None if only is None else np.unique(_checked_ids(only, "only"))
+        points, lists = metrics.queries(queries, self.metric, self._codec.dim), self._lists
+        exact, parts = rerank is None or self.codec == "flat", []
+        with lists.gate:
+            originals = None if rerank is None else Originals(rerank, self._codec.dim)
+            depth = k if exact else min(int(candidates or default_candidates(k)), max(k, lists.count))
+            probe, segments = lists.view(only)
+            for span in spans(len(points), max(depth, min(nprobe, len(probe)))):
+                block = points[span]
+                found = lists.scan(segments, block, probe.nearest(block, nprobe, beam), depth)
+                if originals is not None and exact:
+                    originals.verify(block, self.metric, found)
+                parts.append(found[:2] if originals is None or exact else originals.best(block, self.metric, found, k))
+        if not parts:
+            return np.empty((0, k), np.float32), np.empty((0, k), np.int64)
+        scores, ids = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        to_distances(scores, ids, metrics.NUMBERS[self.metric])
+        return scores, ids
 
     def save(self, path: StrPath) -> None:
         """Write one file. An earlier file stays whole until the new one is."""
-        index_file.write(path, self.cloud, self.metric, self._lists)
+        index_file.save(path, self.cloud, self.metric, self._codec, self._lists)
 
     @classmethod
     def load(cls, path: StrPath) -> "TTIndex":
-        """Open a saved index. Its vectors stay on disk, memory-mapped; adding more does not change the file."""
-        cloud, metric, lists = index_file.read(path)
-        index = cls(cloud, metric)
-        index._lists = lists
+        """Open a saved index. Its vectors stay on disk, memory-mapped; adding or removing does not change the file."""
+        index = cls.__new__(cls)
+        index._restore(index_file.load(path))
         return index
 
+    def _restore(self, contents: index_file.Contents) -> None:
+        self.cloud, self.metric = contents.cloud, metrics.check_metric(contents.metric)
+        self._tree = Tree(self.cloud.cores)
+        self._start_with(contents.codec)
+        self._lists.extend(contents.segments)
+        self._lists.unused_id = contents.unused_id
 
-def _checked_ids(ids: Any, count: int) -> np.ndarray:
-    values = as_tensor(ids, "ids").cpu().numpy()
-    if values.shape != (count,) or (count and values.dtype.kind not in "iu"):
-        raise ValueError(
-            f"ids must be {count} integers, one a vector, got {values.dtype} of shape {list(values.shape)}."
-        )
-    values = np.ascontiguousarray(values, np.int64)
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a copy holds the bytes of the index's file, so it depends on no path and carries the version."""
+        index_file.write(file := io.BytesIO(), self.cloud, self.metric, self._codec, self._lists)
+        own = ("cloud", "metric", "_tree", "_codec", "_lists")
+        return {name: value for name, value in vars(self).items() if name not in own} | {"_file": file.getvalue()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        data = vars(self).pop("_file")
+        self._restore(index_file.read(io.BytesIO(data), "The pickle", lambda size: np.frombuffer(data, np.uint8, size)))
+
+
+def _checked_ids(ids: Any, name: str, count: int | None = None) -> np.ndarray:
+    """Flat int64 ids; with `count`, exactly so many in a row."""
+    values = as_tensor(list(ids) if isinstance(ids, set | frozenset) else ids, name).cpu().numpy()
+    if (count is not None and values.shape != (count,)) or (values.size and values.dtype.kind not in "iu"):
+        wanted = "integers" if count is None else f"{count} integers, one a vector"
+        raise ValueError(f"{name} must be {wanted}, got {values.dtype} of shape {list(values.shape)}.")
+    values = np.ascontiguousarray(values, np.int64).reshape(-1)
     if (values < 0).any():
-        raise ValueError(f"ids must be from 0 to 2**63 - 1, since -1 marks a missing neighbour; got {values.min()}.")
+        raise ValueError(f"{name} must be from 0 to 2**63 - 1, since -1 marks a missing neighbour; got {values.min()}.")
     return values

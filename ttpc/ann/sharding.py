@@ -1,8 +1,7 @@
 """Building one index with several processes, started by torchrun on a shared file system."""
 
-import tempfile
+import secrets
 from collections.abc import Callable
-from contextlib import ExitStack
 from datetime import timedelta
 from pathlib import Path
 
@@ -12,38 +11,47 @@ import torch.distributed as dist
 
 from ttpc.ann.files.vectors import Vectors
 from ttpc.ann.index import TTIndex
+from ttpc.ann.store import index_file
 
-_PATIENCE = timedelta(
-    hours=24
-)  # for the first process's training; one that dies closes its sockets, and is seen at once
+# For the first process's training. One that dies closes its sockets, and is seen at once.
+_PATIENCE = timedelta(hours=24)
 
 
 def build(train: Callable[[], TTIndex], vectors: Vectors, output: Path) -> TTIndex | None:
-    """Each process adds a share of the rows. The first also trains, merges the shares and returns the index."""
+    """Each process adds a share of the rows. The first also trains, merges the shares and returns the index.
+
+    The shares are hidden files beside `output`, in no folder: on NFS, a folder with a mapped file cannot be removed.
+    """
     dist.init_process_group("gloo", timeout=_PATIENCE)
     try:
         rank, size = dist.get_rank(), dist.get_world_size()
-        with ExitStack() as stack:
-            folder = Path()
+        token = _from_first(secrets.token_hex(6))
+        empty, *shares = (output.with_name(f".{token}.share{number}") for number in range(size))
+        try:
             if rank == 0:
-                folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".shards", dir=output.parent)))
-                train().save(folder / "empty")
-            folder = output.parent / _from_first(folder.name)
-
-            index = TTIndex.load(folder / "empty")
-            start, stop = len(vectors) * rank // size, len(vectors) * (rank + 1) // size
-            index.add(vectors.rows(start, stop), np.arange(start, stop), spill_dir=folder, progress=rank == 0)
-            if rank:
-                index.save(folder / str(rank))
+                train().save(empty)
             dist.barrier()
-            if rank:
-                return None
-            for other in range(1, size):
-                index._lists.absorb(TTIndex.load(folder / str(other))._lists)
-            index.save(output)
-            return index
+            _add_and_merge(rank, vectors, empty, shares, output)
+            dist.barrier()
+        finally:
+            for path in (empty, *shares):
+                path.unlink(missing_ok=True)
+        return None if rank else TTIndex.load(output)
     finally:
         dist.destroy_process_group()
+
+
+def _add_and_merge(rank: int, vectors: Vectors, empty: Path, shares: list[Path], output: Path) -> None:
+    """Whatever this maps is released when it returns."""
+    index, size = TTIndex.load(empty), len(shares) + 1
+    start, stop = len(vectors) * rank // size, len(vectors) * (rank + 1) // size
+    index.add(vectors.rows(start, stop), np.arange(start, stop), spill_dir=output.parent, progress=rank == 0)
+    if rank:
+        index.save(shares[rank - 1])
+    dist.barrier()
+    if rank == 0:
+        index._lists.extend([segment for path in shares for segment in index_file.load(path).segments], output.parent)
+        index.save(output)
 
 
 def _from_first(name: str) -> str:

@@ -4,10 +4,13 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 import ttpc
-from ttpc.ann import metrics
+from ttpc.ann import codecs
+from ttpc.ann.flats import fit_flats
 from ttpc.fitting import make_solver
 from ttpc.support.checks import positive_int
 from ttpc.support.source import Source
@@ -24,54 +27,68 @@ def check_buckets(shape: Sequence[int]) -> int:
 
 
 def default_shape(count: int) -> tuple[int, ...]:
-    """About 16 vectors a bucket, in powers of two: two cores up to 2,048 buckets, then three."""
+    """About 16 vectors a bucket, in two cores whose sizes are powers of two."""
     bits = min(24, max(0, round(math.log2(count / 16))))
-    cores = 2 if bits <= 11 else 3
-    return tuple(1 << (bits + level) // cores for level in reversed(range(cores)))
+    first = min(bits, bits // 2 + 1)
+    return 1 << first, 1 << bits - first
+
+
+def default_rank(shape: Sequence[int], dim: int) -> int:
+    """For two cores, about an axis for each halving of a flat: more would leave most of its buckets empty."""
+    return min(dim + 1, max(8, int(shape[-1]).bit_length()) if len(shape) <= 2 else 32)
 
 
 def default_sample(buckets: int) -> int:
-    return min(1 << 21, max(1 << 17, 16 * buckets))
+    return min(1 << 21, max(1 << 17, 4 * buckets))
 
 
-def train(
-    vectors: Any,
-    shape: Sequence[int] | None,
-    rank: int | None,
-    metric: str,
-    solver: str,
-    seed: int,
-    sample: int | None,
-    device: torch.device | str,
-    progress: bool,
-    options: Mapping[str, Any],
-) -> ttpc.TTCloud:
-    source = Source(vectors, "vectors", "cpu")
-    if not source.count:
-        raise ValueError("vectors are empty. Pass at least one.")
-    shape = default_shape(source.count) if shape is None else shape
-    buckets = check_buckets(shape)
-    rank = min(32, source.dim + 1) if rank is None else rank
-    most = default_sample(buckets) if sample is None else positive_int(sample, "sample")
+def codec_sample(points: Tensor, seed: int) -> np.ndarray:
+    return points.numpy()[np.random.default_rng(seed).permutation(len(points))[: codecs.SAMPLE]]
 
-    # Buckets should follow the density, where an anomaly bank should cover the tail. The inverse loss fills them.
-    per_round = max(1 << 16, min(3 * buckets // 2, 1 << 19))
-    if solver == "paper":
-        first = {"preset": "ann", "beam": 8, **options}
-        second = {
-            "tail_power": 0,
-            "alpha": 0.999,
-            "rounds": 32,
-            "sweeps": 8,
-            "sample": per_round,
-            **first.pop("als", {}),
-        }
-        make_solver("als", second)
-    else:
-        first = {"tail_power": 0, "alpha": 0.75, "rounds": 8, "sweeps": 3, "sample": per_round, **options}
-    make_solver(solver, first)
 
-    points = metrics.load(vectors, metric, "vectors", most=most, seed=seed)
-    common: dict[str, Any] = {"seed": seed, "device": device, "progress": progress}
-    cloud = ttpc.fit(points, shape=shape, rank=rank, solver=solver, **common, **first)
-    return ttpc.fit(points, init=cloud, **common, **second) if solver == "paper" else cloud
+class Plan:
+    """`TTIndex.train`'s settings, completed and checked before any vector is read."""
+
+    def __init__(
+        self,
+        vectors: Any,
+        shape: Sequence[int] | None,
+        rank: int | None,
+        codec: str,
+        solver: str,
+        sample: int | None,
+        device: torch.device | str,
+        options: Mapping[str, Any],
+    ) -> None:
+        source = Source(vectors, "vectors", "cpu")
+        if not source.count:
+            raise ValueError("vectors are empty. Pass at least one.")
+        self.shape, self.device = default_shape(source.count) if shape is None else shape, device
+        buckets = check_buckets(self.shape)
+        self.rank = default_rank(self.shape, source.dim) if rank is None else positive_int(rank, "rank")
+        self.sample = default_sample(buckets) if sample is None else positive_int(sample, "sample")
+        codecs.check_codec(codec, source.dim, min(source.count, self.sample))
+        if solver not in ("auto", "als", "paper"):
+            raise ValueError(f"solver must be 'auto', 'als' or 'paper', got {solver!r}.")
+
+        # Buckets should follow the density, where an anomaly bank should cover the tail. The inverse loss fills them.
+        als = {"tail_power": 0, "sample": max(1 << 16, min(3 * buckets // 2, 1 << 19))}
+        self._stages: list[tuple[str, dict[str, Any]]] = []
+        if solver == "paper":
+            first = {"preset": "ann", "beam": 8, **options}
+            second = als | {"alpha": 0.999, "rounds": 32, "sweeps": 8, **first.pop("als", {})}
+            self._stages = [("paper", first), ("als", second)]
+        elif solver == "als" or options or len(self.shape) != 2 or torch.device(device).type != "cpu":
+            self._stages = [("als", als | {"alpha": 0.75, "rounds": 8, "sweeps": 3, **options})]
+        for stage in self._stages:
+            make_solver(*stage)
+
+    def fit(self, points: Tensor, seed: int, progress: bool) -> ttpc.TTCloud:
+        if not self._stages:
+            with torch.autocast("cpu", enabled=False):
+                return fit_flats(points, (int(self.shape[0]), int(self.shape[1])), self.rank, seed, progress)
+        size: dict[str, Any] = {"shape": self.shape, "rank": self.rank}
+        for solver, options in self._stages:
+            cloud = ttpc.fit(points, **size, solver=solver, seed=seed, device=self.device, progress=progress, **options)
+            size = {"init": cloud}
+        return cloud

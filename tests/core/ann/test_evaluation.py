@@ -1,5 +1,6 @@
 import csv
 
+import faiss
 import h5py
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ import torch
 
 from tests.helpers import ROOT, clustered, distances
 from ttpc.ann import read_vectors
-from ttpc.ann.evaluation import buckets, race, truth
+from ttpc.ann.evaluation import buckets, peers, race, truth
 from ttpc.ann.evaluation.gno_imi import GnoImi
 from ttpc.cli import main
 
@@ -113,12 +114,36 @@ def test_eval_runs_on_an_angular_hdf5_file(tmp_path):
         "TT rank 4": 208,
     }
     assert {row["recall"] for row in table("recall.csv") if row["shortlist"] == "2000"} == {"1.0"}
-    assert {row["index"] for row in table("speed.csv") if float(row["recall"]) >= 0.98} >= {
+    assert {row["index"] for row in table("speed.csv") if float(row["recall"]) >= 0.97} >= {
         "TT rank 4",
         "HNSW32,Flat",
-        "IVF32,Flat",
+        "IVF64,Flat",
     }
     assert (tmp_path / "results.png").stat().st_size > 10_000
+
+
+def test_peers_that_scan_in_order_answer_as_faiss_does_and_are_built_once(tmp_path, monkeypatch):
+    originals = faiss.IndexFlatL2(8)
+    originals.add(BASE.numpy()[:600])
+    workshop = peers.Workshop(BASE.numpy()[:600], "euclidean", tmp_path, 0)
+    for factory, flat in [("IVF16,Flat", None), ("IVF16_HNSW32,PQ2x6np", originals)]:
+        built = workshop.build(factory)
+        for way in peers.Peer(*built, flat).ways():
+            ordered, plain = way.prepare(2)
+            np.testing.assert_array_equal(ordered(QUERIES.numpy()), plain(QUERIES.numpy()))
+    monkeypatch.delattr(peers.Workshop, "_fresh")
+    assert workshop.build(factory)[1] == pytest.approx(built[1])
+
+
+def test_eval_races_product_codes_with_reranking(tmp_path):
+    np.save(base := tmp_path / "base.npy", BASE[:600])
+    np.save(queries := tmp_path / "queries.npy", QUERIES[:20])
+    words = ["--base", base, "--queries", queries, "--output", tmp_path, "--ranks", 4, "--baselines", "none"]
+    assert main(["ann", "eval", *map(str, words), "--codec", "pq2", "--peers", "IVF8,PQ4x4fsr"]) == 0
+    laps = list(csv.DictReader((tmp_path / "speed.csv").read_text("utf-8-sig").splitlines()))
+    timed = {lap["index"] for lap in laps if float(lap["recall"]) >= 0.95 and float(lap["singles_per_second"]) > 0}
+    assert timed == {"TT rank 4", "IVF8,PQ4x4fsr"}
+    assert not list(tmp_path.glob(".*"))
 
 
 def test_the_papers_config_parses_and_asks_for_its_data(tmp_path, monkeypatch, capsys):

@@ -1,3 +1,4 @@
+import tracemalloc
 from pathlib import Path
 
 import faiss
@@ -5,8 +6,10 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import FIXTURES, clustered, distances, needs_linux, torchrun
-from ttpc.ann import TTIndex, lists, read_vectors
+from tests.helpers import FIXTURES, clustered, dense, distances, needs_linux, random_cloud, torchrun
+from ttpc import TTCloud
+from ttpc.ann import TTIndex, read_vectors
+from ttpc.ann.store import merging, segment
 from ttpc.cli import main
 
 BASE, QUERIES = clustered(3000, 12).numpy(), clustered(60, 12, seed=5).numpy()
@@ -100,11 +103,12 @@ def test_a_refused_addition_changes_nothing(index):
 
 
 def test_lists_past_the_memory_limit_move_to_disk_and_leave_no_file(cloud, tmp_path, monkeypatch):
-    monkeypatch.setattr(lists, "_MEMORY_LIMIT", 40_000)
+    monkeypatch.setattr(merging, "MEMORY_LIMIT", 40_000)
+    monkeypatch.setattr(segment, "_MERGED_BYTES", 9_000)
     index, ids = TTIndex(cloud), 2**40 + 3 * np.arange(3000)
     for part in np.split(np.arange(3000), [1000, 1400, 1900, 2900]):
         index.add(BASE[part], ids[part], spill_dir=tmp_path)
-    assert len(index._lists._mapped) >= 2
+    assert sum(each.mapped for each in index._lists.segments) >= 2
     assert not list(tmp_path.iterdir())
     assert_flat(index, ids=ids)
     index.save(tmp_path / "index")
@@ -131,6 +135,23 @@ def test_a_version_1_file_opens():
     assert (ids.tolist(), found[0, 0], len(index)) == ([[103, 102]], 0.5, 8)
 
 
+def test_a_version_2_file_opens():
+    index = TTIndex.load(FIXTURES / "index_v2.ttindex")  # sq8 of (i, i^2 / 256) under the id i, for i < 256 but 4
+    found, ids = index.search([[4.2, 0]], 2, EVERY, rerank=[[i, i * i / 256] for i in range(256)])
+    assert (ids.tolist(), index.codec, len(index)) == ([[5, 3]], "sq8", 255)
+    assert found[0, 0] == pytest.approx(np.hypot(0.8, 25 / 256))
+    index.add([[4, 0]])
+    assert index.search([[4, 0]], 1)[1].item() == 256
+
+
+def test_a_version_1_file_can_be_changed_and_saved(tmp_path):
+    index = TTIndex.load(FIXTURES / "index_v1.ttindex")
+    index.remove([103])
+    index.add([[0.5, 0.25]], [7])
+    index.save(tmp_path / "index")
+    np.testing.assert_array_equal(TTIndex.load(tmp_path / "index").reconstruct([107, 7]), [[7, 49], [0.5, 0.25]])
+
+
 def test_bad_files_are_refused_by_name(index, tmp_path):
     index.save(path := tmp_path / "bad")
     whole = path.read_bytes()
@@ -139,7 +160,7 @@ def test_bad_files_are_refused_by_name(index, tmp_path):
         (whole[9:], "truncated"),
         (b"", "truncated"),
         (whole[:-99] + b"\xff\xfe" + whole[-97:], "damaged"),
-        (whole[:-12] + b"\x02" + whole[-11:], "Upgrade"),
+        (whole[:-12] + b"\x03" + whole[-11:], "Upgrade"),
     ]:
         path.write_bytes(content)
         with pytest.raises(ValueError, match=f"bad.*{message}"):
@@ -151,29 +172,84 @@ def test_too_many_buckets_are_refused_at_once():
         TTIndex.train(BASE, (1024, 1024, 1024), 4)
 
 
-@needs_linux
-def test_two_processes_build_the_index_that_one_does(tmp_path):
-    np.save(base := tmp_path / "base.npy", BASE[:2999])
-    np.save(queries := tmp_path / "queries.npy", QUERIES)
-    torchrun("-m", "ttpc", "ann", "build", base, tmp_path / "index", "--shape", 6, 16, "--rank", 4)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["base.npy", "index", "queries.npy"]
-    merged = TTIndex.load(tmp_path / "index")
-    alone = TTIndex(merged.cloud)
-    alone.add(read_vectors(base))
-    np.testing.assert_array_equal(merged.bucket_sizes(), alone.bucket_sizes())
-    assert (
-        main(
-            [
-                "ann",
-                "search",
-                str(tmp_path / "index"),
-                str(queries),
-                "--output",
-                str(tmp_path / "out.npz"),
-                "--nprobe",
-                "3",
-            ]
-        )
-        == 0
+def test_a_file_that_is_replaced_while_it_loads_is_not_mixed_in(index, cloud, tmp_path, monkeypatch):
+    index.save(path := tmp_path / "index")
+    rebuilt, build_cloud = TTIndex(cloud), TTCloud.from_state_dict
+    rebuilt.add(BASE, np.arange(3000)[::-1])
+
+    def rebuild_meanwhile(state):
+        rebuilt.save(path)
+        return build_cloud(state)
+
+    monkeypatch.setattr(TTCloud, "from_state_dict", rebuild_meanwhile)
+    assert_flat(TTIndex.load(path))
+
+
+def test_adding_one_vector_and_the_next_query_touch_nothing_as_long_as_the_buckets():
+    index = TTIndex(random_cloud(12, (1024, 1024), 2))
+    index.add(BASE)
+    tracemalloc.start()
+    index.add(QUERIES[:1])
+    found = index.search(QUERIES[:1], 1, 1)[1]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found.item() == 3000
+    assert peak < len(index.cloud) / 2
+
+
+def test_many_small_additions_leave_few_segments(cloud):
+    index = TTIndex(cloud)
+    for part in np.split(BASE, 300):
+        index.add(part)
+        assert len(index._lists.segments) <= 4
+    assert_flat(index)
+
+
+def test_vectors_that_cannot_be_compared_are_refused(index):
+    for value, message in [(np.nan, "NaN.*row 1"), (1e30, "Row 1 .* Rescale"), (1e300, "In float32.*row 1")]:
+        bad = np.array([np.ones(12), np.full(12, value)])
+        for use in (index.add, index.search):
+            with pytest.raises(ValueError, match=message):
+                use(bad)
+    assert index.search(QUERIES[:0], 3)[1].shape == (0, 3)
+
+
+@pytest.mark.parametrize("points", [np.ones((400, 5)), BASE[:, :1], BASE * 1e-6, BASE.astype(np.float64) + 1e4])
+def test_buckets_are_fitted_to_awkward_data(points):
+    index = TTIndex.train(points, progress=False)
+    index.add(points)
+    assert not index.search(points, 1, 4)[0].any()
+
+
+def test_the_indexs_own_solver_repeats_and_fits_as_closely_as_the_general_one():
+    own, again, general = (
+        TTIndex.train(BASE, (6, 32), 4, solver=name, progress=False).cloud for name in ("auto", "auto", "als")
     )
-    np.testing.assert_array_equal(np.load(tmp_path / "out.npz")["ids"], alone.search(QUERIES, 10, 3)[1])
+    assert all(map(torch.equal, own.cores, again.cores))
+    own, general = (distances(BASE, dense(cloud.cores)).amin(1).square().mean() for cloud in (own, general))
+    assert own < 1.1 * general
+
+
+def test_neighbouring_buckets_lie_side_by_side():
+    points = dense(TTIndex.train(BASE, (6, 64), 4, progress=False).cloud.cores).view(6, 64, 12)
+    next_door = (points[:, 1:] - points[:, :-1]).norm(dim=2).mean()
+    assert next_door < 0.6 * torch.cdist(points, points).mean()
+
+
+@needs_linux
+@pytest.mark.parametrize("codec", ["flat", "sq8", "pq2"])
+def test_two_processes_build_the_index_that_one_does(tmp_path, codec):
+    np.save(base := tmp_path / "base.npy", BASE[:999])
+    np.save(queries := tmp_path / "queries.npy", QUERIES)
+    path, output = tmp_path / "index", tmp_path / "out.npz"
+    torchrun("-m", "ttpc", "ann", "build", base, path, "--shape", 6, 16, "--rank", 4, "--codec", codec)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["base.npy", "index", "queries.npy"]
+    merged, alone = TTIndex.load(path), TTIndex.load(path)
+    alone.remove(np.arange(999))
+    alone.add(read_vectors(base), np.arange(999))
+    assert merged.codec == codec
+    np.testing.assert_array_equal(merged.bucket_sizes(), alone.bucket_sizes())
+    np.testing.assert_array_equal(merged.reconstruct(np.arange(999)), alone.reconstruct(np.arange(999)))
+    words = ["ann", "search", path, queries, "--output", output, "--nprobe", 3, "--rerank", base]
+    assert main([*map(str, words)]) == 0
+    np.testing.assert_array_equal(np.load(output)["ids"], alone.search(QUERIES, 10, 3, rerank=BASE)[1])

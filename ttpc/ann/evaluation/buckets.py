@@ -1,51 +1,23 @@
-"""The paper's measures of an index's buckets, for TT clouds of several ranks and for GNO-IMI."""
+"""The paper's measures of an index's buckets, for a TT cloud and for GNO-IMI."""
 
-import math
-import tempfile
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ttpc.ann import metrics, training
-from ttpc.ann.evaluation import race
+from ttpc.ann import metrics
 from ttpc.ann.evaluation.gno_imi import GnoImi
 from ttpc.ann.files.vectors import Vectors
 from ttpc.ann.index import TTIndex
-from ttpc.search.beam import BeamSearch
 from ttpc.support.blocks import spans
-from ttpc.support.checks import positive_int
 from ttpc.support.source import Source
 
 _ORDERED = 2048  # buckets put in order for each query
 _SEEN = 16384  # cells that either method scores to find those
-_DRAWN = 50_000  # points in a PCA picture
-
-
-@dataclass
-class Settings:
-    metric: str
-    shape: Sequence[int] | None
-    ranks: Sequence[int]
-    solver: str
-    solver_options: Mapping[str, Any]
-    baselines: Sequence[str]
-    baseline_size: int | None
-    peers: Sequence[str] | None
-    seed: int
-    device: str
-
-    def __post_init__(self) -> None:
-        if not self.baselines or set(self.baselines) - {"GNO-IMI", "NO-IMI"}:
-            raise ValueError(f"baselines must be GNO-IMI, NO-IMI or both, got {list(self.baselines)}.")
-        self.ranks = sorted({positive_int(rank, "each rank") for rank in self.ranks})
-        if self.baseline_size is not None:
-            positive_int(self.baseline_size, "baseline_size")
 
 
 @dataclass
@@ -63,14 +35,6 @@ class Buckets:
         return np.searchsorted(np.sort(self.shortlists), lengths, "right") / len(self.shortlists)
 
 
-@dataclass
-class Results:
-    baselines: list[Buckets] = field(default_factory=list)
-    clouds: list[Buckets] = field(default_factory=list)
-    races: list[race.Race] = field(default_factory=list)
-    pictures: dict[str, np.ndarray] = field(default_factory=dict)  # each [n, 2]
-
-
 def bucket_statistics(sizes: np.ndarray) -> tuple[float, float]:
     """The share of empty buckets, and the expected size of a vector's bucket: `sum(N_i^2) / N`."""
     return float((sizes == 0).mean()), float(np.square(sizes, dtype=np.float64).sum() / max(1, sizes.sum()))
@@ -86,70 +50,23 @@ def shortlists(order: Callable[[Tensor], Tensor], queries: Tensor, targets: Tens
     return torch.cat(lengths).numpy()
 
 
-def evaluate(base: Vectors, queries: Tensor, nearest: Tensor, settings: Settings, folder: Path) -> Results:
-    """`nearest` is each query's true nearest row of `base`."""
-    shape = settings.shape or training.default_shape(len(base))
-    buckets = training.check_buckets(shape)
-    sample = metrics.load(base, settings.metric, "vectors", most=training.default_sample(buckets), seed=settings.seed)
-    neighbors = metrics.load(base[nearest.numpy()], settings.metric, "vectors")
-    track = race.Track(queries, neighbors, settings.metric)
-    peers = (
-        race.default_peers(len(base), base.shape[1])
-        if settings.peers is None
-        else [peer for peer in settings.peers if peer != "none"]
-    )
-    race.check_peers(peers, base.shape[1])
-
-    results = Results()
-    for rank in settings.ranks:
-        start = time.perf_counter()
-        index = TTIndex.train(
-            sample,
-            shape,
-            rank,
-            metric=settings.metric,
-            solver=settings.solver,
-            seed=settings.seed,
-            device=settings.device,
-            **settings.solver_options,
-        )
-        trained = time.perf_counter() - start
-        index.add(base, spill_dir=folder)
-        name, sizes = f"TT rank {rank}", index.bucket_sizes()
-        lengths = shortlists(_cloud_order(index), queries, index._buckets_of(neighbors), sizes)
-        results.clouds.append(Buckets(name, rank, index.cloud.num_parameters, trained, sizes, lengths))
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:  # race the index as users have it: loaded from a file
-            index.save(path := Path(scratch) / "index")
-            built, index = time.perf_counter() - start, TTIndex.load(path)
-            results.races.append(track.run_ours(name, index, built, path.stat().st_size))
-
-    size = settings.baseline_size or round(math.sqrt(buckets))
-    results.baselines = [
-        _baseline(name, size, base, sample, queries, neighbors, settings) for name in settings.baselines
-    ]
-    results.races += [track.run_peer(peer, base, sample) for peer in peers]
-
-    generator = torch.Generator("cpu").manual_seed(settings.seed)
-    data = sample[torch.randint(len(sample), (_DRAWN,), generator=generator)]
-    cloud = index.cloud[torch.randint(len(index.cloud), (_DRAWN,), generator=generator)]
-    axes = torch.linalg.eigh(torch.atleast_2d(data.T.cov()))[1][:, [-1, max(-2, -data.shape[1])]]
-    results.pictures = {"the data": (data @ axes).numpy(), results.clouds[-1].name: (cloud @ axes).numpy()}
-    return results
-
-
-def _cloud_order(index: TTIndex) -> Callable[[Tensor], Tensor]:
-    search = BeamSearch(index.cloud.cores, torch.float32, torch.from_numpy(index.bucket_sizes() > 0))
+def of_index(name: str, index: TTIndex, seconds: float, queries: Tensor, neighbors: Tensor) -> Buckets:
+    probe, sizes = index._lists.view(None)[0], index.bucket_sizes()
     beam = -(-_SEEN // index.cloud.shape[-1])
-    return lambda queries: search(queries, min(_ORDERED, len(index.cloud)), beam)[1]
+    targets = torch.from_numpy(index._tree.assign(neighbors.numpy())[1])
+    lengths = shortlists(
+        lambda part: torch.from_numpy(probe.nearest(part.numpy(), _ORDERED, beam)[1]), queries, targets, sizes
+    )
+    return Buckets(name, max(index.cloud.ranks, default=1), index.cloud.num_parameters, seconds, sizes, lengths)
 
 
-def _baseline(
-    name: str, size: int, base: Vectors, sample: Tensor, queries: Tensor, neighbors: Tensor, settings: Settings
+def of_baseline(
+    name: str, size: int, base: Vectors, sample: Tensor, queries: Tensor, neighbors: Tensor, metric: str, seed: int
 ) -> Buckets:
     start = time.perf_counter()
-    model = GnoImi.train(sample, size, generalized=name == "GNO-IMI", seed=settings.seed)
+    model = GnoImi.train(sample, size, generalized=name == "GNO-IMI", seed=seed)
     trained, sizes = time.perf_counter() - start, np.zeros(len(model), np.int64)
-    for _, block in metrics.blocks(Source(base, "vectors", "cpu"), settings.metric, "vectors"):
+    for _, block in metrics.blocks(Source(base, "vectors", "cpu"), metric, "vectors"):
         np.add.at(sizes, model.nearest(block)[1][:, 0].numpy(), 1)
     filled, beam = torch.from_numpy(sizes > 0), max(32, -(-_SEEN // size))
     lengths = shortlists(

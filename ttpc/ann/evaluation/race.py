@@ -1,4 +1,4 @@
-"""Queries a second against recall@1, for our index and for faiss's."""
+"""Queries a second against recall@1, in a batch and one at a time, for any index."""
 
 import math
 import time
@@ -10,20 +10,35 @@ import numpy as np
 from torch import Tensor
 
 from ttpc.ann import metrics
-from ttpc.ann.extra import require
 from ttpc.ann.index import TTIndex
 from ttpc.support.progress import progress_bar
-from ttpc.support.source import Source
 
+RECALLS = (0.9, 0.95)
+CANDIDATES = (64, 32, 16, 8)  # tried for scoring again from the originals
+GENEROUS = 64  # the effort at which recall in 10 is taken: by then it shows the codes' loss, not the buckets'
 _EFFORTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048, 4096)
-_BEAMS = (3, 5, 8, None)
-_ENOUGH = 0.98  # recall at which a sweep ends, unless it has become 100 times slower first
+_ENOUGH = 0.97  # recall at which a sweep ends, unless it has become 30 times slower first
+_HOPELESS = 2  # a sweep also ends at this many times the time in which another reached the highest of RECALLS
+_CLOSE = 1.5  # a way is timed with care if it is within this factor of the index's best
+_ROUNDS = 5
+_SINGLES = 1000  # queries that are also timed one at a time
+
+Search = Callable[[np.ndarray], np.ndarray]  # queries to the ids of their neighbours, [n, k]
 
 
 class Lap(NamedTuple):
     setting: str
     recall: float
     per_second: float
+    singles_per_second: float = math.nan
+
+
+class Way(NamedTuple):
+    """One way to search an index. Given an effort, `prepare` returns the search for a batch and that for one query."""
+
+    setting: str  # with {} for the effort
+    prepare: Callable[[int], tuple[Search, Search]]
+    most_effort: int
 
 
 @dataclass
@@ -32,104 +47,114 @@ class Race:
     build_seconds: float
     nbytes: int
     laps: list[Lap]
+    recall_in_10: float = math.nan
 
-    def front(self) -> list[Lap]:
+    def front(self, speed: str = "per_second") -> list[Lap]:
         """The laps that no other beats on both counts, by rising recall."""
         best: list[Lap] = []
-        for lap in sorted(self.laps, key=lambda lap: (-lap.recall, -lap.per_second)):
-            if not best or lap.per_second > best[-1].per_second:
+        for lap in sorted(self.laps, key=lambda lap: (-lap.recall, -getattr(lap, speed))):
+            if getattr(lap, speed) > (getattr(best[-1], speed) if best else 0):
                 best.append(lap)
         return best[::-1]
 
-    def per_second_at(self, recall: float) -> float:
+    def per_second_at(self, recall: float, speed: str = "per_second") -> float:
         """Interpolated along the front; NaN if the recall is never reached."""
-        front = self.front()
-        times = [1 / lap.per_second for lap in front]
+        if not (front := self.front(speed)):
+            return math.nan
+        times = [1 / getattr(lap, speed) for lap in front]
         return 1 / float(np.interp(recall, [lap.recall for lap in front], times, right=math.nan))
 
 
-def default_peers(count: int, dim: int) -> list[str]:
-    half = round(math.log2(count) / 2)  # IVF indexes of about 1 and 4 times the square root of the count
-    ivf = [f"IVF{1 << bits},Flat" for bits in (half, half + 2) if 1 << bits <= count]
-    return [*([f"IMI2x{half - 2},Flat"] if dim % 2 == 0 and half > 2 else []), *ivf, "HNSW32,Flat"]
+class Runner(NamedTuple):
+    race: Race
+    ways: Sequence[Way]
+    ten: Search  # the 10 best by the vectors as they are stored, with a generous effort
 
 
-def check_peers(peers: Sequence[str], dim: int) -> None:
-    for peer in peers:
-        try:
-            require("faiss").index_factory(dim, peer)
-        except RuntimeError as error:
-            raise ValueError(
-                f"faiss cannot make {peer!r} for {dim}-d vectors. Give a factory string such as IVF4096,Flat."
-            ) from error
+def our_runner(name: str, index: TTIndex, originals: np.ndarray | None, build_seconds: float, nbytes: int) -> Runner:
+    """With the default beam, as users search."""
+
+    def way(candidates: int | None) -> Way:
+        def prepare(nprobe: int) -> tuple[Search, Search]:
+            def search(queries: np.ndarray) -> np.ndarray:
+                return index.search(queries, 1, nprobe, rerank=originals, candidates=candidates)[1]
+
+            return search, search
+
+        return Way("nprobe={}" + (f" candidates={candidates}" if candidates else ""), prepare, len(index.cloud))
+
+    ways = [way(None)] if originals is None else [way(candidates) for candidates in CANDIDATES]
+    return Runner(Race(name, build_seconds, nbytes, []), ways, lambda queries: index.search(queries, 10, GENEROUS)[1])
 
 
 class Track:
-    """All queries in one batch, on all cores. An answer is right if it is as near as the true neighbour."""
+    """An answer is right if it is as near as the true neighbour."""
 
-    def __init__(self, queries: Tensor, neighbors: Tensor, metric: str) -> None:
-        self._queries, self._metric = queries.numpy(), metric
+    def __init__(self, base: Any, queries: Tensor, neighbors: Tensor, metric: str) -> None:
+        self._base, self._queries, self._metric = base, queries.numpy(), metric
         self._limits = (queries - neighbors).square().sum(1).numpy() * (1 + 1e-5) + 1e-12
 
-    def _sweep(self, name: str, search: Callable[[int], np.ndarray], label: str, most: int) -> list[Lap]:
-        """`search` takes an effort, and gives squared distances [n, 1]."""
+    def recall(self, ids: np.ndarray) -> float:
+        """The share of queries with a right answer among their `ids`, [n, k]."""
+        found = metrics.load(self._base[ids.clip(0).ravel()], self._metric, "vectors").numpy().reshape(*ids.shape, -1)
+        right = np.square(found - self._queries[:, None]).sum(2) <= self._limits[:, None]
+        return float((right & (ids >= 0)).any(1).mean())
+
+    def run(self, runners: Sequence[Runner]) -> list[Race]:
+        """Sweep each index once. Then time the laps that decide its figures again, all indexes taking turns.
+
+        A machine's speed drifts, and by turns each index meets the same drift.
+        """
+        finals = []
+        with progress_bar("Finding each index's best settings", sum(len(runner.ways) for runner in runners)) as advance:
+            for race, ways, ten in runners:
+                race.recall_in_10, sweeps = self.recall(ten(self._queries)), []
+                for way in ways:
+                    laps = self._sweep(way, race.per_second_at(RECALLS[-1]) / _HOPELESS)
+                    sweeps.append((way, len(race.laps), laps))
+                    race.laps += laps
+                    advance()
+                for way, first, laps in sweeps:
+                    finals += [(race.laps, first + i, way, _EFFORTS[i]) for i in _deciding(laps, race)]
+        with progress_bar("Timing them", _ROUNDS * len(finals)) as advance:
+            for _ in range(_ROUNDS):
+                for laps, number, way, effort in finals:
+                    laps[number] = self._again(laps[number], *way.prepare(effort))
+                    advance()
+        return [runner.race for runner in runners]
+
+    def _sweep(self, way: Way, hopeless: float) -> list[Lap]:
         laps: list[Lap] = []
-        with progress_bar(f"Timing {name}", len(_EFFORTS)) as advance:
-            for effort in _EFFORTS:
-                times = []
-                for _ in range(3):
-                    start = time.perf_counter()
-                    squares = search(effort)
-                    times.append(time.perf_counter() - start)
-                laps.append(
-                    Lap(label.format(effort), float((squares[:, 0] <= self._limits).mean()), len(squares) / min(times))
-                )
-                advance()
-                if laps[-1].recall >= _ENOUGH or effort >= most or laps[-1].per_second < laps[0].per_second / 100:
-                    break
+        for effort in _EFFORTS:
+            batch, _ = way.prepare(effort)
+            start = time.perf_counter()
+            ids = batch(self._queries)
+            per_second = len(ids) / (time.perf_counter() - start)
+            laps.append(Lap(way.setting.format(effort), self.recall(ids), per_second))
+            if laps[-1].recall >= _ENOUGH or effort >= way.most_effort:
+                break
+            if per_second < laps[0].per_second / 30 or per_second < hopeless:
+                break
         return laps
 
-    def run_ours(self, name: str, index: TTIndex, build_seconds: float, nbytes: int) -> Race:
-        laps = []
-        for beam in _BEAMS:
-
-            def search(nprobe: int, beam: int | None = beam) -> np.ndarray:
-                distances = index.search(self._queries, 1, nprobe, beam=beam)[0].astype(np.float64)
-                return 2 * distances if self._metric == "cosine" else distances**2
-
-            laps += self._sweep(
-                f"{name}, beam {beam or 'default'}",
-                search,
-                f"nprobe={{}} beam={beam}",
-                8 * beam if beam else len(index.cloud),
-            )
-        return Race(name, build_seconds, nbytes, laps)
-
-    def run_peer(self, factory: str, base: Any, sample: Tensor) -> Race:
-        faiss, start = require("faiss"), time.perf_counter()
-        index = faiss.index_factory(sample.shape[1], factory)
-        with progress_bar(f"Building {factory}", len(base)) as advance:
-            index.train(sample.numpy())
-            for _, block in metrics.blocks(Source(base, "vectors", "cpu"), self._metric, "vectors"):
-                index.add(block.numpy())
-                advance(len(block))
-        built, written = time.perf_counter() - start, []
-
-        def count(data: bytes) -> int:
-            written.append(len(data))
-            return len(data)
-
-        faiss.write_index(index, faiss.PyCallbackIOWriter(count))
-        knob = "nprobe" if faiss.try_extract_index_ivf(index) is not None else "efSearch" if "HNSW" in factory else None
-
-        def search(effort: int) -> np.ndarray:
-            if knob:
-                faiss.ParameterSpace().set_index_parameter(index, knob, effort)
-            return index.search(self._queries, 1)[0]
-
-        return Race(
-            factory,
-            built,
-            sum(written),
-            self._sweep(factory, search, f"{knob}={{}}" if knob else "", _EFFORTS[-1] if knob else 1),
+    def _again(self, lap: Lap, batch: Search, single: Search) -> Lap:
+        singles, start = self._queries[:_SINGLES, None], time.perf_counter()
+        batch(self._queries)
+        between = time.perf_counter()
+        for query in singles:
+            single(query)
+        alone = len(singles) / (time.perf_counter() - between)
+        return lap._replace(
+            per_second=max(lap.per_second, len(self._queries) / (between - start)),
+            singles_per_second=float(np.fmax(lap.singles_per_second, alone)),
         )
+
+
+def _deciding(laps: list[Lap], race: Race) -> list[int]:
+    """Of one way's `laps`, those on either side of each reported recall at which it is close to the index's best."""
+    own, chosen = Race("", 0, 0, laps), set()
+    for recall in RECALLS:
+        if own.per_second_at(recall) * _CLOSE >= race.per_second_at(recall):
+            after = next(i for i, lap in enumerate(laps) if lap.recall >= recall)
+            chosen |= {max(0, after - 1), after}
+    return sorted(chosen)

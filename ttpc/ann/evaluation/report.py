@@ -6,17 +6,18 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ttpc.ann.evaluation.buckets import Results, bucket_statistics
+from ttpc.ann.evaluation.buckets import bucket_statistics
+from ttpc.ann.evaluation.race import RECALLS, Race
+from ttpc.ann.evaluation.run import Results
 from ttpc.storage import atomic_path, write_text
 from ttpc.support import tables
 
 _SHOWN = (100, 300, 1000)  # shortlist lengths in the Markdown table
-_RECALLS = (0.8, 0.9, 0.95)
 
 
 def write(results: Results, folder: Path) -> str:
     """Write buckets.csv, recall.csv, speed.csv, results.md and results.png. Returns the Markdown."""
-    methods, baseline = [*results.baselines, *results.clouds], results.baselines[0]
+    methods, baseline = [*results.baselines, *results.clouds], (results.baselines or results.clouds)[0]
     total = int(baseline.sizes.sum())
     lengths = np.unique(np.geomspace(1, min(total, 100_000), 100).round().astype(np.int64))
     # Between these lengths no curve changes, so the least difference over them is the least of all.
@@ -67,30 +68,37 @@ def write(results: Results, folder: Path) -> str:
             for method, row in zip(methods, summary, strict=True)
         ),
     )
-    text += "\n" + tables.markdown(
-        ["index", *(f"queries/s at recall@1 {recall}" for recall in _RECALLS), "MB", "build (s)"],
-        (
-            [
-                tables.plain(race.name),
-                *(
-                    "not reached" if math.isnan(speed) else f"{speed:,.0f}"
-                    for speed in map(race.per_second_at, _RECALLS)
-                ),
-                f"{race.nbytes / 1e6:.0f}",
-                f"{race.build_seconds:.0f}",
-            ]
-            for race in results.races
-        ),
-    )
+    text += "\n" + _race_table(results.races, total)
     write_text(folder / "results.md", text)
     _draw(results, lengths, folder / "results.png")
     return text
 
 
+def _race_table(races: list[Race], count: int) -> str:
+    def cell(form: str, values: list[float]) -> str:
+        return " / ".join("not reached" if math.isnan(value) else form.format(value) for value in values)
+
+    at = f"at recall@1 {' / '.join(map(str, RECALLS))}"
+    return tables.markdown(
+        ["index", f"queries/s in a batch {at}", f"one query (µs) {at}", "recall in 10", "bytes a vector", "build (s)"],
+        (
+            [
+                tables.plain(race.name),
+                cell("{:,.0f}", [race.per_second_at(recall) for recall in RECALLS]),
+                cell("{:,.0f}", [1e6 / race.per_second_at(recall, "singles_per_second") for recall in RECALLS]),
+                f"{race.recall_in_10:.3f}",
+                f"{race.nbytes / count:.1f}",
+                f"{race.build_seconds:.1f}",
+            ]
+            for race in races
+        ),
+    )
+
+
 def _draw(results: Results, lengths: np.ndarray, path: Path) -> None:
     figure = Figure(figsize=(15, 7), layout="constrained")
     panels = figure.subplot_mosaic([["empty", "recall", "difference", "speed"], ["size", "data", "cloud", "speed"]])
-    baseline = results.baselines[0]
+    baseline = (results.baselines or results.clouds)[0]
     ticks = [f"rank {cloud.rank}\n{cloud.parameters / baseline.parameters:.0%}" for cloud in results.clouds]
     for which, (name, title) in enumerate({"empty": "share of empty buckets", "size": "expected bucket size"}.items()):
         panels[name].plot(ticks, [bucket_statistics(cloud.sizes)[which] for cloud in results.clouds], "o-k", label="TT")

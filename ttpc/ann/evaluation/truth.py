@@ -37,11 +37,18 @@ def compute(base: Any, queries: Tensor, metric: str) -> tuple[Tensor, Tensor]:
     return best, rows
 
 
-def cached(base: Any, queries: Tensor, metric: str, folder: Path) -> Tensor:
-    """[n]: each query's nearest row. The cache is named by the contents of both sides, so it cannot go stale."""
-    digest = hashlib.sha256(f"{metric} {tuple(queries.shape)}".encode() + queries.numpy().tobytes())
-    for _, block in Source(base, "base vectors", "cpu").blocks():
+def digest_of(vectors: Any, settings: str) -> "hashlib._Hash":
+    """For naming a cache by contents, so that it cannot go stale."""
+    digest = hashlib.sha256(settings.encode())
+    for _, block in Source(vectors, "base vectors", "cpu").blocks():
         digest.update(block.contiguous().numpy().data)
+    return digest
+
+
+def cached(base: Any, queries: Tensor, metric: str, folder: Path) -> Tensor:
+    """[n]: each query's nearest row."""
+    digest = digest_of(base, f"{metric} {tuple(queries.shape)}")
+    digest.update(queries.numpy().tobytes())
     path = folder / f"truth-{digest.hexdigest()[:24]}.safetensors"
     if not path.exists():
         write_tensors(path, {"rows": compute(base, queries, metric)[1]}, _FORMAT, _VERSION)

@@ -14,7 +14,7 @@ import numpy as np
 _DTYPES = {"fvecs": "<f4", "ivecs": "<i4", "bvecs": "u1", "fbin": "<f4", "ibin": "<i4", "u8bin": "u1", "i8bin": "i1"}
 _PIECE = re.compile(r"(.*_)(\d\d)")
 
-Opened = tuple[tuple[int, int], np.dtype, Callable[[int, int], np.ndarray]]
+Opened = tuple[tuple[int, int], np.dtype, Callable[[int, int], np.ndarray], Callable[[], np.ndarray] | None]
 
 
 class _Stream:
@@ -23,7 +23,7 @@ class _Stream:
     def __init__(self, paths: Sequence[Path], name: str) -> None:
         self.name = name
         self._pieces = [(path.absolute(), path.stat().st_size) for path in paths]
-        self.size = sum(size for _, size in self._pieces)
+        self.size, self.whole = sum(size for _, size in self._pieces), len(paths) == 1
 
     def read(self, offset: int, count: int, dtype: str | np.dtype) -> np.ndarray:
         """Up to `count` values from a byte offset."""
@@ -39,6 +39,10 @@ class _Stream:
                 done += wanted
             offset = max(0, offset - size)
         return data.view(dtype)
+
+    def map(self, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        """Of a stream in one piece."""
+        return np.memmap(self._pieces[0][0], dtype, "r", offset, shape)
 
 
 def open_raw(paths: Sequence[Path], name: str, format: str | None) -> Opened:
@@ -100,16 +104,18 @@ def _open_vecs(stream: _Stream, format: str, hint: str) -> Opened:
             f"{stream.size // width} whole rows with `head -c {stream.size - spare}`.{hint}"
         )
 
+    count, row = stream.size // width, np.dtype([("dim", "<i4"), ("values", dtype, (dim,))])
+
     def read(start: int, stop: int) -> np.ndarray:
-        rows = stream.read(start * width, stop - start, np.dtype([("dim", "<i4"), ("values", dtype, (dim,))]))
+        rows = stream.read(start * width, stop - start, row)
         if (wrong := np.flatnonzero(rows["dim"] != dim)).size:
             raise ValueError(
                 f"{stream.name} is damaged at row {start + wrong[0]}, whose dimension is not {dim}. Download it again."
             )
         return rows["values"]
 
-    read(stream.size // width - 1, stream.size // width)
-    return (stream.size // width, dim), dtype, read
+    read(count - 1, count)
+    return (count, dim), dtype, read, (lambda: stream.map(0, (count,), row)["values"]) if stream.whole else None
 
 
 def _open_bin(stream: _Stream, format: str) -> Opened:
@@ -142,4 +148,4 @@ def _open_bin(stream: _Stream, format: str) -> Opened:
     def read(start: int, stop: int) -> np.ndarray:
         return stream.read(8 + start * dim * dtype.itemsize, (stop - start) * dim, dtype).reshape(-1, dim)
 
-    return (count, dim), dtype, read
+    return (count, dim), dtype, read, lambda: stream.map(8, (count, dim), dtype)

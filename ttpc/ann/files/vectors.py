@@ -1,10 +1,10 @@
 """Files of vectors and of neighbour ids, read lazily."""
 
-import copy
 import glob
 import operator
 import os
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,15 @@ from ttpc.storage import StrPath
 class Vectors:
     """`[n, dim]` rows on disk. Slicing reads just those rows, as a numpy array in the file's own dtype."""
 
-    def __init__(self, name: str, shape: Sequence[int], dtype: Any, read: Callable[[int, int], np.ndarray]) -> None:
+    def __init__(
+        self,
+        name: str,
+        shape: Sequence[int],
+        dtype: Any,
+        read: Callable[[int, int], np.ndarray],
+        map_rows: Callable[[], np.ndarray] | None = None,
+        take: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
         if len(shape) != 2 or not shape[1] or np.dtype(dtype).kind not in "biuf":
             raise ValueError(
                 f"{name} holds {dtype} of shape {list(shape)}. Save real numbers as [n, dim], one vector a row."
@@ -26,7 +34,12 @@ class Vectors:
         self.name, self.shape, self.dtype = name, (int(shape[0]), int(shape[1])), np.dtype(dtype).newbyteorder("=")
         self.metric: str | None = None  # only an ann-benchmarks file says
         self.has_datasets = False  # whether the file also holds queries and their neighbours
-        self._read = read
+        self._read, self._map_rows, self._take = read, map_rows, take
+
+    @cached_property
+    def mapped(self) -> np.ndarray | None:
+        """The rows as a memory map, for reading here and there; None for HDF5 and for a stream in pieces."""
+        return np.asarray(self._map_rows()) if self._map_rows and len(self) else None
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -51,16 +64,24 @@ class Vectors:
             return self[row : row + 1][0]
         if np.asarray(key).dtype == bool:
             raise IndexError("Vectors take row numbers, not a mask. Pass numpy.flatnonzero(mask).")
-        return np.array([self[row] for row in np.ravel(key)], self.dtype).reshape(*np.shape(key), self.shape[1])
+        rows = np.array([range(len(self))[row] for row in np.ravel(key)], np.int64)
+        distinct, places = np.unique(rows, return_inverse=True)
+        taken = self._take(distinct) if self._take and len(rows) else [self[row] for row in distinct]
+        return np.asarray(taken, self.dtype)[places].reshape(*np.shape(key), self.shape[1])
 
     def rows(self, start: int, stop: int) -> "Vectors":
         """A lazy view of some consecutive rows."""
         chosen = range(len(self))[start:stop]
-        view = copy.copy(self)
-        view.shape, view._read = (
+        first, map_rows, take = chosen.start, self._map_rows, self._take
+        view = Vectors(
+            self.name,
             (len(chosen), self.shape[1]),
-            lambda a, b: self._read(chosen.start + a, chosen.start + b),
+            self.dtype,
+            lambda start, stop: self._read(first + start, first + stop),
+            map_rows and (lambda: map_rows()[first : chosen.stop]),
+            take and (lambda rows: take(first + rows)),
         )
+        view.metric, view.has_datasets = self.metric, self.has_datasets
         return view
 
 
@@ -103,7 +124,7 @@ def _npy(path: Path) -> Vectors:
         raise ValueError(
             f"{path} is truncated or holds Python objects ({error}). Save a plain [n, dim] array."
         ) from error
-    return Vectors(str(path), array.shape, array.dtype, lambda start, stop: np.array(mapped()[start:stop]))
+    return Vectors(str(path), array.shape, array.dtype, lambda start, stop: np.array(mapped()[start:stop]), mapped)
 
 
 def _hdf5(path: Path, dataset: str) -> Vectors:
@@ -112,6 +133,11 @@ def _hdf5(path: Path, dataset: str) -> Vectors:
     def read(start: int, stop: int) -> np.ndarray:
         with h5py.File(path, "r") as file:
             return file[dataset][start:stop]
+
+    def take(rows: np.ndarray) -> np.ndarray:
+        with h5py.File(path, "r") as file:
+            stored = file[dataset]
+            return np.stack([stored[row] for row in rows])  # h5py's own selection of many rows is quadratic
 
     try:
         file = h5py.File(path, "r")
@@ -122,6 +148,6 @@ def _hdf5(path: Path, dataset: str) -> Vectors:
             raise ValueError(f"{path} has no dataset {dataset!r}. It has: {', '.join(file)}.")
         distance = file.attrs.get("distance", "angular" if "angular" in path.name else None)
         metric = distance.decode() if isinstance(distance, bytes) else distance
-        vectors = Vectors(str(path), file[dataset].shape, file[dataset].dtype, read)
+        vectors = Vectors(str(path), file[dataset].shape, file[dataset].dtype, read, take=take)
         vectors.metric, vectors.has_datasets = "cosine" if metric == "angular" else metric, True
         return vectors

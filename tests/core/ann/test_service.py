@@ -1,0 +1,157 @@
+import copy
+import pickle
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.core.ann.brute import assert_best
+from tests.core.ann.conftest import BASE, DIM, EVERY, QUERIES
+from ttpc.ann import TTIndex
+
+IDS = np.arange(len(BASE))
+
+
+@given(
+    st.sampled_from(["flat", "pq5"]),
+    st.lists(st.tuples(st.sampled_from(["add", "add wide", "remove", "copy"]), st.integers(1, 150)), max_size=10),
+)
+def test_any_sequence_of_changes_agrees_with_brute_force(trained, codec, steps):
+    index, whole, rows, used = trained(codec), trained(codec), {}, 0
+    whole.add(BASE)
+    stored, random = whole.reconstruct(IDS), np.random.default_rng(0)
+    for step, count in steps:
+        if step == "copy":
+            index = copy.deepcopy(index)
+        elif step == "remove":
+            index.remove(gone := random.permutation(list(rows))[:count])
+            rows = {id: row for id, row in rows.items() if id not in gone}
+        else:
+            new, used = IDS[used : used + count], used + count
+            index.add(BASE[new], ids := new + (2**40 if step == "add wide" else 0))
+            rows.update(zip(ids.tolist(), new, strict=True))
+    assert len(index) == index.bucket_sizes().sum() == len(rows)
+    if rows:
+        left = stored[list(rows.values())]
+        np.testing.assert_allclose(index.reconstruct(list(rows)), left, atol=1e-5)
+        assert_best(index.search(QUERIES[:5], min(3, len(rows)), EVERY), QUERIES[:5], left, ids=rows)
+    assert ((index.search(QUERIES, 1, 1)[1] >= 0) == bool(rows)).all()  # no probe is spent on an emptied bucket
+
+
+@pytest.mark.parametrize("codec", ["flat", "sq8", "pq5"])
+@pytest.mark.parametrize(("step", "nprobe"), [(2, EVERY), (100, 16)])
+def test_only_searches_among_the_given_ids(trained, codec, step, nprobe):
+    index, only = trained(codec), IDS[::step]
+    index.add(BASE[:1400])
+    index.add(BASE[1400:])
+    index.remove([1])
+    assert_best(index.search(QUERIES, 5, nprobe, only=only), QUERIES, index.reconstruct(only), ids=only)
+    exact = index.search(QUERIES, 5, nprobe, only={*only}, rerank=BASE, candidates=EVERY)
+    assert_best(exact, QUERIES, BASE[only], ids=only)
+    assert np.isin(index.search(QUERIES, 1, 1, only=only)[1], only).all()
+    assert (index.search(QUERIES, only=[])[1] == -1).all()
+
+
+def test_an_unknown_id_is_refused_and_changes_nothing(filled):
+    index = filled()
+    index.remove(7)
+    for use in (index.remove, index.reconstruct, lambda ids: index.search(QUERIES, only=ids)):
+        for ids, message in [([3, 1500], "id 1500"), ([3, 7], "id 7"), ([3, -1], "from 0"), (IDS > 3, "integers")]:
+            with pytest.raises(ValueError, match=message):
+                use(ids)
+    assert len(index) == 1499
+    np.testing.assert_array_equal(index.reconstruct(3), BASE[3])
+    assert index.reconstruct([]).shape == (0, DIM)
+
+
+def test_ids_are_not_given_out_again_after_a_removal(filled, tmp_path):
+    index = filled()
+    index.remove([0, 1499])
+    index.save(tmp_path / "index")
+    index = TTIndex.load(tmp_path / "index")
+    index.add(QUERIES[:1])
+    index.add(QUERIES[1:2], [0])
+    index.add(QUERIES[2:3])
+    assert index.search(QUERIES[:3], 1)[1].ravel().tolist() == [1500, 0, 1501]
+
+
+def test_vectors_that_share_an_id_go_together(filled):
+    index = filled()
+    index.add(QUERIES[:2], [5, 5])
+    with pytest.raises(ValueError, match="Several vectors have the id 5"):
+        index.reconstruct([4, 5])
+    index.remove([5, 5])
+    assert len(index) == 1499
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda index: pickle.loads(pickle.dumps(index))])
+def test_a_copy_is_independent_of_the_index_and_its_file(filled, duplicate, tmp_path):
+    filled("pq5", "cosine").save(path := tmp_path / "index")
+    index = TTIndex.load(path)
+    index.remove([1])
+    expected, other = index.search(QUERIES), duplicate(index)
+    index.remove(IDS[2:])
+    del index
+    path.write_bytes(b"")
+    np.testing.assert_array_equal(other.search(QUERIES), expected)
+
+
+@pytest.fixture
+def eager_switching():
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    yield
+    sys.setswitchinterval(before)
+
+
+def test_threads_search_straight_after_load_and_add(trained, filled, tmp_path, eager_switching):
+    index, expected, start = trained(), filled().search(QUERIES)[1], threading.Barrier(4)
+    index.add(BASE[:1000])
+    index.save(tmp_path / "index")
+
+    def search(index):
+        start.wait()
+        return index.search(QUERIES)[1]
+
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(200):
+            index = TTIndex.load(tmp_path / "index")
+            index.add(BASE[1000:])
+            assert all((ids == expected).all() for ids in pool.map(search, [index] * 4))
+
+
+def test_a_search_sees_each_change_whole_or_not_at_all(trained, eager_switching):
+    index, done = trained(), threading.Event()
+    index.add(BASE[:100])
+
+    def change(first):
+        for _ in range(20):
+            index.add(BASE[first : first + 100], IDS[first : first + 100])
+            index.remove(IDS[first : first + 100])
+
+    def search():
+        seen = set()
+        while not done.is_set():
+            ids = index.search(QUERIES[:1], 300, EVERY)[1]
+            seen.add(tuple(np.bincount(ids[ids >= 0] // 100, minlength=3)))
+        return seen
+
+    with ThreadPoolExecutor(4) as pool:
+        searches = [pool.submit(search) for _ in range(2)]
+        try:
+            list(pool.map(change, (100, 200)))
+        finally:
+            done.set()
+    seen = searches[0].result() | searches[1].result()
+    assert seen <= {(100, second, third) for second in (0, 100) for third in (0, 100)}
+    assert len(seen) > 1
+
+
+def test_a_batch_shared_among_threads_answers_as_single_queries_do(filled, two_threads):
+    index = filled("pq5")
+    singles = [index.search(query[None], 3, 4, rerank=BASE) for query in BASE[:300]]
+    np.testing.assert_array_equal(index.search(BASE[:300], 3, 4, rerank=BASE), np.concatenate(singles, 1))

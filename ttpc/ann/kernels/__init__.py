@@ -1,0 +1,1 @@
+"""The index's inner loops, compiled by numba. They check no bounds: their callers own the arrays' sizes."""

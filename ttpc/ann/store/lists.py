@@ -1,0 +1,151 @@
+"""An index's vectors, by bucket: what a search reads, and what `add` and `remove` change.
+
+A change is prepared aside under `changing`, where it may fail, and is then published while no search runs.
+"""
+
+import math
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from ttpc.ann.codecs import Codec
+from ttpc.ann.kernels.compiling import in_parallel
+from ttpc.ann.kernels.scan import scan
+from ttpc.ann.store import merging
+from ttpc.ann.store.gate import Gate
+from ttpc.ann.store.segment import Rows, Segment
+from ttpc.ann.tree import Probe, Tree
+from ttpc.storage import StrPath
+
+Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # scores, ids and check bytes: each [n, k], best first
+_FIRST = np.zeros(1, np.int64)
+_LARGEST_ID = np.iinfo(np.int64).max
+
+
+class Lists:
+    def __init__(self, tree: Tree, codec: Codec, inner: bool) -> None:
+        self._tree, self._codec, self._inner = tree, codec, inner
+        self.segments: tuple[Segment, ...] = ()
+        self.sizes = np.zeros(math.prod(tree.shape), np.int64)
+        self.count = 0
+        self.unused_id: int | None = None  # past every id so far; kept from the first removal on
+        self.changing, self.gate = threading.Lock(), Gate()
+        self._probe = Probe(tree, inner)
+
+    def extend(self, added: Sequence[Segment], spill_dir: StrPath | None = None) -> None:
+        """Take on new segments. The caller holds `changing`."""
+        if not added:
+            return
+        segments = merging.tidied((*self.segments, *added), len(self.sizes), spill_dir)
+        unused_id = self._unused_after(added) if self.unused_id is not None else None
+        buckets, counts = _total_sizes(added, len(self.sizes))
+        with self.gate.alone():
+            self._probe.open(buckets[self.sizes[buckets] == 0])
+            self.sizes[buckets] += counts
+            self.segments, self.count, self.unused_id = segments, self.count + int(counts.sum()), unused_id
+
+    def _unused_after(self, segments: Sequence[Segment]) -> int:
+        return min(_LARGEST_ID, max([self.unused_id or 0, *(segment.largest_id + 1 for segment in segments)]))
+
+    def remove(self, ids: np.ndarray) -> None:
+        """Remove the vectors with these distinct ids."""
+        with self.changing:
+            found = self._find(ids, "ids")
+            buckets, counts = np.unique(_buckets_of(found), return_counts=True)
+            unused_id = self._unused_after(self.segments)
+            with self.gate.alone():
+                for segment, _, rows in found:
+                    segment.remove(rows)
+                self.sizes[buckets] -= counts
+                self._probe.close(buckets[self.sizes[buckets] == 0])
+                self.segments = tuple(segment for segment in self.segments if segment.live)
+                self.count, self.unused_id = self.count - int(counts.sum()), unused_id
+
+    def _find(self, ids: np.ndarray, name: str) -> list[tuple[Segment, np.ndarray, np.ndarray]]:
+        """For each segment that has any of `ids`: itself, their places in `ids`, and its rows."""
+        found = [(segment, *segment.find(ids)) for segment in self.segments]
+        missing = np.ones(len(ids), bool)
+        for _, which, _ in found:
+            missing[which] = False
+        if missing.any():
+            raise ValueError(
+                f"The index has no vector with the id {ids[missing][0]} ({missing.sum()} of {len(ids)} in {name} are "
+                "unknown). Give only ids that were added and not removed."
+            )
+        return [each for each in found if len(each[1])]
+
+    def read(self, ids: np.ndarray) -> list[tuple[np.ndarray, Rows]]:
+        """The rows with these ids, in parts, each with its places in `ids`."""
+        with self.gate:
+            return [(which, segment.read(rows)) for segment, which, rows in self._find(ids, "ids")]
+
+    def view(self, only: np.ndarray | None) -> tuple[Probe, list[tuple[Segment, np.ndarray, bool]]]:
+        """What a search of all ids, or `only` these, has to read. It holds while the caller stays in the `gate`."""
+        if only is None:
+            return self._probe, [(segment, segment.removed, False) for segment in self.segments]
+        found, probe, marked = self._find(only, "only"), Probe(self._tree, self._inner), []
+        probe.open(np.unique(_buckets_of(found)))
+        for segment, _, rows in found:
+            marks = np.zeros(segment.count, bool)
+            marks[rows] = True
+            marked.append((segment, marks, True))
+        return probe, marked
+
+    def scan(
+        self,
+        segments: Sequence[tuple[Segment, np.ndarray, bool]],
+        queries: np.ndarray,
+        probed: tuple[np.ndarray, np.ndarray],
+        k: int,
+    ) -> Found:
+        """The `k` best in each query's `probed` buckets."""
+        # The scan waits on memory. Queries in order of their first bucket find each other's vectors in the cache.
+        order = probed[1][:, 0].argsort() if len(queries) > 1 else _FIRST
+        if not segments:
+            shape = (len(queries), k)
+            return np.full(shape, np.inf, np.float32), np.full(shape, -1), np.zeros(shape, np.uint8)
+        best = self._scan_segment(*segments[0], queries, order, probed, k)
+        for segment in segments[1:]:
+            best = _better(best, self._scan_segment(*segment, queries, order, probed, k))
+        return best
+
+    def _scan_segment(
+        self,
+        segment: Segment,
+        marks: np.ndarray,
+        mark: bool,
+        queries: np.ndarray,
+        order: np.ndarray,
+        probed: tuple[np.ndarray, np.ndarray],
+        k: int,
+    ) -> Found:
+        shape, layout = (len(queries), k), segment.layout
+        found = (np.empty(shape, np.float32), np.empty(shape, np.int64), np.empty(shape, np.uint8))
+        scoring = (probed[1], probed[0], self._tree.origin, self._inner, self._codec.kind, self._codec.table)
+        stored = (segment.data, segment.keys, segment.starts, layout.code_bytes, layout.label_bytes, marks, mark)
+        if len(queries) == 1:
+            scan(queries, order, *scoring, *stored, *found)
+        else:
+            in_parallel(lambda span: scan(queries, order[span], *scoring, *stored, *found), len(queries))
+        return found
+
+
+def _better(first: Found, second: Found) -> Found:
+    scores, ids, checks = (np.concatenate(pair, 1) for pair in zip(first, second, strict=True))
+    best = np.arange(len(ids))[:, None], scores.argsort(1, kind="stable")[:, : first[0].shape[1]]
+    return tuple(np.ascontiguousarray(each[best]) for each in (scores, ids, checks))  # type: ignore[return-value]
+
+
+def _buckets_of(found: Sequence[tuple[Segment, np.ndarray, np.ndarray]]) -> np.ndarray:
+    return np.concatenate([np.zeros(0, np.int64), *(segment.buckets_of(rows) for segment, _, rows in found)])
+
+
+def _total_sizes(segments: Sequence[Segment], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The buckets in which new `segments` have vectors, and how many."""
+    if len(segments) == 1 and len(segments[0].keys):
+        return segments[0].keys, np.diff(segments[0].starts)
+    sizes = np.zeros(count, np.int64)
+    for segment in segments:
+        sizes[segment.keys if len(segment.keys) else slice(None)] += np.diff(segment.starts)
+    return (buckets := sizes.nonzero()[0]), sizes[buckets]
