@@ -15,6 +15,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import nn
 
 from tt_patchcore.engine import components, saved_state
+from tt_patchcore.engine.callers import model_to_export
 from tt_patchcore.engine.photos import align_datasets
 from tt_patchcore.engine.ranks import withdraw_folder
 from tt_patchcore.images.steps import flatten
@@ -63,6 +64,8 @@ class CheckpointMixin:
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
         """As in Lightning: further arguments overrule those of training."""
+        if isinstance(template := model_to_export(), CheckpointMixin):
+            kwargs = {**template.restorer.given_processors(), **kwargs}
         if kwargs.get("pre_processor", True) is not True:
             kwargs.setdefault("image_size", None)
         if isinstance(post := kwargs.get("post_processor", True), nn.Module) or not post:

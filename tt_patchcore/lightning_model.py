@@ -21,10 +21,11 @@ from tt_patchcore.bank.settings import BankSettings
 from tt_patchcore.bank.thinning import store_for
 from tt_patchcore.checkpoints import USE_UPDATE, CheckpointMixin, save_atomically
 from tt_patchcore.engine import components
+from tt_patchcore.engine.callers import engine_arguments
 from tt_patchcore.engine.epochs import Epochs
 from tt_patchcore.engine.photos import Photos, RemainingSteps
 from tt_patchcore.engine.pictures import PhotoPictures
-from tt_patchcore.engine.ranks import Ranks, asks_for_several, engine_arguments
+from tt_patchcore.engine.ranks import Ranks, asks_for_several
 from tt_patchcore.engine.saved_state import Restorer
 from tt_patchcore.engine.uneven_shards import UnevenShards
 from tt_patchcore.engine.verdicts import Verdicts, inside_only

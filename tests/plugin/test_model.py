@@ -118,6 +118,14 @@ assert torch.equal(model(expected["x"]).anomaly_map, expected["y"])"""
     python("-c", script)
 
 
+def test_a_version_2_checkpoint_opens_with_its_padding_and_roi():
+    module = TTPatchcore.load_from_checkpoint(FIXTURES / "model_v2.ckpt").eval()
+    result = module(torch.linspace(0, 1, 3 * 64 * 64).view(1, 3, 64, 64).mul(40).sin().abs())
+    assert float(result.pred_score) == pytest.approx(0.625, rel=1e-3)
+    assert (module.pre_processor.transform.transforms[0].padding, module.model.roi.mask.sum()) == (4, 64 * 40)
+    assert not result.anomaly_map[..., 40:].any()
+
+
 def test_a_version_1_checkpoint_opens_and_a_newer_one_is_refused():
     module = TTPatchcore.load_from_checkpoint(FIXTURES / "model_v1.ckpt").eval()
     result = module(torch.linspace(0, 1, 3 * 64 * 64).view(1, 3, 64, 64).mul(40).sin().abs())

@@ -24,7 +24,7 @@ ENABLED, POST_CONFIG = "anomalib_components_enabled", "anomalib_post_processor_c
 _PRE_CONFIG = "anomalib_pre_processor_config"
 _CURE = (
     "Give the one used in training: TTPatchcore.load_from_checkpoint(path, {0}=...), or TTPatchcore({0}=...) with "
-    "ckpt_path. To export, hand that model to the Engine without ckpt_path."
+    "ckpt_path."
 )
 
 

@@ -1,6 +1,5 @@
 """Several processes: started only when asked for, with one results folder and one list of predictions."""
 
-import inspect
 import os
 import re
 from contextlib import suppress
@@ -9,26 +8,12 @@ from typing import Any
 
 import torch
 from anomalib.data import Batch
-from anomalib.engine import Engine
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.utils.data import DistributedSampler
 
 from tt_patchcore.engine.batches import current_loader
 
 _VERSION_FOLDER = re.compile(r"v\d+")
-
-
-def engine_arguments() -> dict[str, Any] | None:
-    """The trainer arguments of the Engine that is asking the model for its own, if one is.
-
-    The model's overrule the user's, and the Engine does not show it these. Nor does any hook of Lightning's run before
-    the processes are launched. So the stack is the only place to learn whether the user has asked for something.
-    """
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_code.co_name == "_setup_trainer" and isinstance(engine := frame.f_locals.get("self"), Engine):
-            return engine._cache.args
-    return None
 
 
 def asks_for_several(arguments: dict[str, Any]) -> bool:

@@ -18,6 +18,7 @@ from tt_patchcore.thresholds import FalseAlarmPostProcessor, has_threshold, set_
 from ttpc.storage import check_version
 
 VERSION = 2
+_FOR_FITTING = ("coreset_sampling_ratio", "bank_bytes", "bank_dtype", "whiten", "position_weight")
 _POST_DEFAULTS = {
     **dict.fromkeys(("enable_normalization", "enable_thresholding", "enable_threshold_matching"), True),
     **dict.fromkeys(("image_sensitivity", "pixel_sensitivity"), 0.5),
@@ -39,6 +40,7 @@ def save(model: Any, checkpoint: dict[str, Any]) -> None:
         "version": VERSION,
         "bit_depth": model.bit_depth,
         "num_neighbors": inner.num_neighbors,
+        "fitted_with": {name: arguments.get(name) for name in _FOR_FITTING},
         "photo_size": inner.photo_size,
         "roi": inner.roi and inner.roi.state(),
         "tiler": _tiler_state(inner.tiler),
@@ -63,6 +65,20 @@ class Restorer:
         self._model, self._defaults = model, defaults
         self._inherited: dict[str, Any] = {}
         self._waiting: dict[str, Any] | None = None
+
+    def given_processors(self) -> dict[str, Any]:
+        """Copies of the model's processors, if they hold code or settings of the user's that another model needs."""
+        model, post = self._model, self._model.post_processor
+        defaults = {name: value for name, value in _POST_DEFAULTS.items() if hasattr(post, name)}
+        defaults |= {"false_alarm_rate": None} if hasattr(post, "false_alarm_rate") else {}
+        untouched = [name for name in defaults if getattr(post, name) == self._inherited.get(name, defaults[name])]
+        names = [name for name in ("pre_processor", "post_processor") if components.own_code(getattr(model, name))]
+        names += ["post_processor"] if len(untouched) < len(defaults) else []
+        # Their hooks refer to this model, which is not to be copied with them.
+        copies = {name: copy.deepcopy(getattr(model, name), {id(model.model): None}) for name in names}
+        for name in untouched if "post_processor" in copies else ():
+            setattr(copies["post_processor"], name, defaults[name])
+        return copies
 
     def load_processors(self, checkpoint: dict[str, Any], by_trainer: bool = False) -> None:
         """The part that also serves a `Patchcore`'s checkpoint."""
@@ -104,6 +120,8 @@ class Restorer:
         # `load_from_checkpoint` has put what it was given among the arguments, so only our entry is as in training.
         trained = {"num_neighbors": own.get("num_neighbors", arguments.get("num_neighbors", 9)), "tiler": own["tiler"]}
         now = {"num_neighbors": inner.num_neighbors, "tiler": tiler}
+        if late := [name for name, value in own.get("fitted_with", {}).items() if arguments.get(name) != value]:
+            warnings.warn(f"The loaded bank stays as it is: {', '.join(late)} acts only in training.", stacklevel=1)
         rate = checkpoint.get(components.POST_CONFIG, {}).get("false_alarm_rate")
         wanted = getattr(model.post_processor, "false_alarm_rate", None)
         if wanted == arguments.get("false_alarm_rate"):  # it came with the arguments, which `calibrate` may outdate

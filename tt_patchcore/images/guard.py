@@ -18,7 +18,9 @@ from torchvision.transforms.v2.functional import resize
 from torchvision.tv_tensors import Image, Mask
 
 from tt_patchcore.engine.batches import current_loader
-from tt_patchcore.images.reading import UnreadableImageError, needs_care, open_image, read_image
+from tt_patchcore.images.reading import UnreadableImageError, _orientation, needs_care, open_image, read_image
+
+_QUARTER_TURNS = range(5, 9)  # of the EXIF orientations
 
 
 class ImageGuard(Callback):
@@ -76,10 +78,12 @@ class ImageGuard(Callback):
 
 
 def upright_size(path: str) -> tuple[int, int]:
-    """A photo's (height, width) as `read_image` gives it. Only a file that anomalib misreads is decoded."""
-    turned = needs_care(path)
+    """A photo's (height, width) as `read_image` gives it."""
     with open_image(path) as image:
-        return (ImageOps.exif_transpose(image) if turned else image).size[::-1]
+        if _orientation(image) not in _QUARTER_TURNS:
+            return image.height, image.width
+        # Some versions of Pillow give a TIFF's size as turned already, so only decoding tells.
+        return ImageOps.exif_transpose(image).size[::-1] if image.format == "TIFF" else image.size
 
 
 def _read(datasets: list[Any], batch: Batch, row: int, model: Any) -> tuple[Tensor, Tensor | None]:

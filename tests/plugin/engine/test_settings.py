@@ -58,6 +58,19 @@ def test_what_the_model_was_given_wins_and_the_rest_is_as_in_training(trained, p
         assert (module.num_neighbors, module.bit_depth, post.image_sensitivity, post.pixel_sensitivity) == expected
 
 
+def test_an_export_from_a_ckpt_path_keeps_what_the_model_was_given(checkpoint, trained):
+    module = model(post_processor=PostProcessor(image_sensitivity=0.1))
+    post = torch.load(engine().export(module, "torch", ".", ckpt_path=checkpoint), weights_only=False)[
+        "model"
+    ].post_processor
+    assert (post.image_sensitivity, post.image_threshold) == (0.1, trained.post_processor.image_threshold)
+
+
+def test_a_setting_of_the_fit_that_is_given_on_loading_is_named(checkpoint):
+    with pytest.warns(UserWarning, match="bank_dtype acts only in training"):
+        assert load(checkpoint, bank_dtype="int8", whiten=True).cloud.dtype == torch.float32
+
+
 def test_a_post_processor_of_ones_own_is_asked_for(parts):
     class Strict(PostProcessor):
         pass
