@@ -182,20 +182,27 @@ class TTIndex:
             raise ValueError(f"candidates={candidates} needs rerank=, and must be at least k={k}.")
         only = None if only is None else np.unique(_checked_ids(only, "only"))
         points, lists = metrics.queries(queries, self.metric, self._codec.dim), self._lists
-        exact, parts = rerank is None or self.codec == "flat", []
         with lists.gate:
             originals = None if rerank is None else Originals(rerank, self._codec.dim)
+            exact = originals is None or self.codec == "flat"
             depth = k if exact else min(int(candidates or default_candidates(k)), max(k, lists.count))
             probe, segments = lists.view(only)
-            for span in spans(len(points), max(depth, min(nprobe, len(probe)))):
-                block = points[span]
+
+            def best(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 found = lists.scan(segments, block, probe.nearest(block, nprobe, beam), depth)
-                if originals is not None and exact:
-                    originals.verify(block, self.metric, found)
-                parts.append(found[:2] if originals is None or exact else originals.best(block, self.metric, found, k))
-        if not parts:
-            return np.empty((0, k), np.float32), np.empty((0, k), np.int64)
-        scores, ids = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+                if originals is None:
+                    return found[:2]
+                return (
+                    originals.verified(block, self.metric, found)
+                    if exact
+                    else originals.best(block, self.metric, found, k)
+                )
+
+            if len(points) <= 1:
+                scores, ids = best(points)
+            else:
+                parts = [best(points[span]) for span in spans(len(points), max(depth, min(nprobe, len(probe))))]
+                scores, ids = map(np.concatenate, zip(*parts, strict=True))
         to_distances(scores, ids, metrics.NUMBERS[self.metric])
         return scores, ids
 
@@ -206,13 +213,12 @@ class TTIndex:
     @classmethod
     def load(cls, path: StrPath) -> "TTIndex":
         """Open a saved index. Its vectors stay on disk, memory-mapped; adding or removing does not change the file."""
-        index = cls.__new__(cls)
-        index._restore(index_file.load(path))
+        contents = index_file.load(path)
+        index = cls(contents.cloud, contents.metric)
+        index._fill(contents)
         return index
 
-    def _restore(self, contents: index_file.Contents) -> None:
-        self.cloud, self.metric = contents.cloud, metrics.check_metric(contents.metric)
-        self._tree = Tree(self.cloud.cores)
+    def _fill(self, contents: index_file.Contents) -> None:
         self._start_with(contents.codec)
         self._lists.extend(contents.segments)
         self._lists.unused_id = contents.unused_id
@@ -224,9 +230,11 @@ class TTIndex:
         return {name: value for name, value in vars(self).items() if name not in own} | {"_file": file.getvalue()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        data = vars(self).pop("_file")
-        self._restore(index_file.read(io.BytesIO(data), "The pickle", lambda size: np.frombuffer(data, np.uint8, size)))
+        data = state["_file"]
+        contents = index_file.read(io.BytesIO(data), "The pickle", lambda size: np.frombuffer(data, np.uint8, size))
+        TTIndex.__init__(self, contents.cloud, contents.metric)
+        self._fill(contents)
+        vars(self).update((name, value) for name, value in state.items() if name != "_file")
 
 
 def _checked_ids(ids: Any, name: str, count: int | None = None) -> np.ndarray:

@@ -23,19 +23,22 @@ def default_candidates(k: int) -> int:
     return max(64, 4 * k)
 
 
+def _indexable(vectors: Any) -> Any:
+    """An array where that takes no copy, and otherwise something that gives rows by their numbers."""
+    if isinstance(vectors, str | os.PathLike):
+        vectors = read_vectors(vectors)
+    if isinstance(vectors, Vectors):
+        return vectors if vectors.mapped is None else vectors.mapped
+    if isinstance(vectors, Tensor):
+        return vectors.detach().numpy() if vectors.is_cpu and vectors.dtype == torch.float32 else vectors.detach()
+    return vectors if hasattr(vectors, "shape") else as_tensor(vectors, "rerank vectors").numpy()
+
+
 class Originals:
     """An array, a tensor, a `read_vectors` file or its path. Only the candidates' rows are read."""
 
     def __init__(self, vectors: Any, dim: int) -> None:
-        if isinstance(vectors, str | os.PathLike):
-            vectors = read_vectors(vectors)
-        if isinstance(vectors, Vectors):
-            vectors = vectors if vectors.mapped is None else vectors.mapped
-        elif isinstance(vectors, Tensor):
-            vectors = vectors.detach()
-            vectors = vectors.numpy() if vectors.is_cpu and vectors.dtype == torch.float32 else vectors
-        elif not hasattr(vectors, "shape"):
-            vectors = as_tensor(vectors, "rerank vectors").numpy()
+        vectors = vectors if isinstance(vectors, np.ndarray) else _indexable(vectors)
         check_matrix(tuple(vectors.shape), "rerank vectors", dim)
         self._vectors, self._dim = vectors, dim
         in_place = isinstance(vectors, np.ndarray) and vectors.dtype == np.float32 and vectors.flags.c_contiguous
@@ -45,12 +48,13 @@ class Originals:
         """Exact scores and ids of the `k` best candidates, each of which is first matched with its check byte."""
         return self._rescored(queries, metric, found[1], found[2], k)
 
-    def verify(self, queries: np.ndarray, metric: str, found: Found) -> None:
+    def verified(self, queries: np.ndarray, metric: str, found: Found) -> tuple[np.ndarray, np.ndarray]:
         """For vectors that are stored whole: their scores are exact already, and the originals must give the same."""
         scores, ids, _ = found
         again = self._rescored(queries, metric, ids, _NO_CHECKS, ids.shape[1])[0]
         if not (same := np.isclose(again, scores, rtol=1e-5, atol=1e-5 * (metric == "cosine"))).all():
             raise ValueError(f"The rerank vectors are not the indexed ones, near row {ids[~same][0]}. {_CURE}")
+        return scores, ids
 
     def _rescored(
         self, queries: np.ndarray, metric: str, ids: np.ndarray, checks: np.ndarray, k: int

@@ -110,11 +110,11 @@ class Probe:
     def beam_for(self, nprobe: int) -> int:
         """Enough nodes that their open buckets are several times `nprobe`, however sparse those are."""
         parents = self._open[-2] if len(self._open) > 1 else 1
-        return max(BEAM, nprobe // 8, -(-8 * nprobe * parents // max(1, len(self))))
+        return max(BEAM, nprobe // 8, -(-8 * nprobe * parents // max(1, self._open[-1])))
 
     def nearest(self, queries: np.ndarray, nprobe: int, beam: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Scores and open buckets, best first: both [n, at most nprobe], where -1 is no bucket."""
-        tree, every = self._tree, max(1, len(self))
+        tree, every = self._tree, max(1, self._open[-1])
         beam = every if nprobe >= every else min(every, beam or self.beam_for(nprobe))
         shape = (len(queries), min(nprobe, every))
         scores, buckets = np.empty(shape, np.float32), np.empty(shape, np.int64)

@@ -21,7 +21,7 @@ from ttpc.support.source import Source
 
 _FORMAT, _VERSION = "ttpc.peer", 1
 _SAMPLE = 64  # vectors for each of an IVF index's centroids: within the 30 to 256 that faiss advises
-_EF_SEARCH = (16, 8)  # the least breadth of an HNSW coarse quantiser's search
+_EF_SEARCH = (16, 6)  # the least breadth of an HNSW coarse quantiser's search
 _UNLIMITED = 1 << 30
 
 
@@ -100,7 +100,11 @@ class Workshop:
                 sample = self._sample(training.default_sample(len(self._base) // 16))
                 start = time.perf_counter()
             index.train(sample)
-            for _, block in metrics.blocks(Source(self._base, "vectors", "cpu"), self._metric, "vectors"):
+            blocks = (
+                block for _, block in metrics.blocks(Source(self._base, "vectors", "cpu"), self._metric, "vectors")
+            )
+            # One call adds a graph's upper levels first. Block by block, it can leave parts that no search reaches.
+            for block in [metrics.load(self._base, self._metric, "vectors")] if factory.startswith("HNSW") else blocks:
                 index.add(block.numpy())
                 advance(len(block))
         return index, earlier + time.perf_counter() - start

@@ -21,7 +21,7 @@ _ENOUGH = 0.97  # recall at which a sweep ends, unless it has become 30 times sl
 _HOPELESS = 2  # a sweep also ends at this many times the time in which another reached the highest of RECALLS
 _CLOSE = 1.5  # a way is timed with care if it is within this factor of the index's best
 _ROUNDS = 5
-_SINGLES = 1000  # queries that are also timed one at a time
+_SINGLES = 1000  # queries in a run of single ones; the best of three such runs counts
 
 Search = Callable[[np.ndarray], np.ndarray]  # queries to the ids of their neighbours, [n, k]
 
@@ -138,16 +138,20 @@ class Track:
         return laps
 
     def _again(self, lap: Lap, batch: Search, single: Search) -> Lap:
-        singles, start = self._queries[:_SINGLES, None], time.perf_counter()
-        batch(self._queries)
-        between = time.perf_counter()
-        for query in singles:
-            single(query)
-        alone = len(singles) / (time.perf_counter() - between)
+        alone = max(
+            _per_second(lambda part: [single(query) for query in part], self._queries[first : first + _SINGLES, None])
+            for first in range(0, min(len(self._queries), 3 * _SINGLES), _SINGLES)
+        )
         return lap._replace(
-            per_second=max(lap.per_second, len(self._queries) / (between - start)),
+            per_second=max(lap.per_second, _per_second(batch, self._queries)),
             singles_per_second=float(np.fmax(lap.singles_per_second, alone)),
         )
+
+
+def _per_second(search: Callable[[np.ndarray], object], queries: np.ndarray) -> float:
+    start = time.perf_counter()
+    search(queries)
+    return len(queries) / (time.perf_counter() - start)
 
 
 def _deciding(laps: list[Lap], race: Race) -> list[int]:

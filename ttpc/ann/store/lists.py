@@ -101,7 +101,7 @@ class Lists:
     ) -> Found:
         """The `k` best in each query's `probed` buckets."""
         # The scan waits on memory. Queries in order of their first bucket find each other's vectors in the cache.
-        order = probed[1][:, 0].argsort() if len(queries) > 1 else _FIRST
+        order = probed[1][:, 0].argsort() if len(queries) != 1 else _FIRST
         if not segments:
             shape = (len(queries), k)
             return np.full(shape, np.inf, np.float32), np.full(shape, -1), np.zeros(shape, np.uint8)

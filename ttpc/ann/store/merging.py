@@ -83,9 +83,14 @@ def _on_disk(segments: Sequence[Segment], buckets: int, folder: StrPath | None) 
     """In a file with no name and no folder of its own, which the system frees with the last map of it."""
     check_room(Path(tempfile.gettempdir() if folder is None else folder), nbytes := merged_bytes(segments))
     with tempfile.TemporaryFile(dir=folder) as file:
-        keys, starts = write_merged(segments, file)
+        segment = Segment(widest(segments), np.zeros(0, np.uint8), *write_merged(segments, file), mapped=True)
+        # Its table follows it: with millions of buckets, dozens of these would fill the memory.
+        table_at = nbytes + file.write(bytes(-nbytes % 8))
+        file.write(segment.indexed(buckets).starts.data)
         file.flush()
-        return Segment(widest(segments), map_bytes(file, nbytes), keys, starts, mapped=True).indexed(buckets)
+        whole = map_bytes(file, file.tell())
+    segment.data, segment.starts = whole[:nbytes], whole[table_at:].view(np.int64)
+    return segment
 
 
 def map_bytes(file: IO[bytes], nbytes: int) -> np.ndarray:
