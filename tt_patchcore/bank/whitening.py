@@ -17,6 +17,7 @@ import ttpc
 from ttpc import quantize
 from ttpc.solvers.assign import assigner
 from ttpc.solvers.start import principal_axes
+from ttpc.support.blocks import CACHED, spans
 from ttpc.support.group import Group
 from ttpc.support.source import Source
 from ttpc.support.tiles import Tiles
@@ -90,7 +91,15 @@ class Whitening:
 
     def source(self, patches: Any, device: torch.device) -> Source:
         """`patches`, whitened on `device` as they are read."""
-        return Source(patches, "embeddings", device, self.dim, self.to(device))
+        whiten = self.to(device)
+
+        def in_cached_pieces(block: Tensor) -> Tensor:
+            result = torch.empty_like(block)
+            for span in spans(*block.shape, CACHED):
+                result[span] = whiten(block[span])
+            return result
+
+        return Source(patches, "embeddings", device, self.dim, in_cached_pieces if device.type == "cpu" else whiten)
 
 
 def with_positions(patches: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ttpc import contraction
 from ttpc.cloud import TTCloud
-from ttpc.solvers.assign import Assignment, assign_all, assigner
+from ttpc.solvers.assign import Assignment, assign_all, assigner, reassign
 from ttpc.solvers.layout import Layout
 from ttpc.solvers.least_squares import sweep
 from ttpc.solvers.rounding import round_to_four_bits
@@ -92,7 +92,10 @@ class ALS:
         cores, known = start or [], None
         for number in range(self.rounds):
             if number and self.tail_power:
-                known = assign_all(cores, source, None if known is None else known.flats)
+                if known is None:
+                    known = assign_all(cores, source)
+                else:
+                    reassign(cores, source, known, _due(known.squares, number))
                 weights += error_weights(known.squares, self.tail_power, group)
             # A cloud that is about to be replaced only has to show where the errors are.
             passing = number + 1 < min(restarts, self.rounds)
@@ -100,7 +103,7 @@ class ALS:
             points = source.take(chosen)
             if number < restarts:
                 cores, known = structured_start(points, chosen_weights, layout.shape, layout.ranks, group), None
-            found = assigner(cores, points.dtype)(points) if known is None else known.of(chosen)
+            found = assigner(cores, points.dtype)(points, None if known is None else known.flats[chosen])
             sweeps = 1 if passing else self.sweeps
             cores, found = self._sweeps(cores, points, chosen_weights, found, sweeps, group, advance)
             advance(self.sweeps - sweeps)
@@ -141,6 +144,15 @@ class ALS:
                 cores = sweep(cores, terms[0], terms[1], terms[2], group)
                 advance()
         return best
+
+
+def _due(squares: Tensor, number: int) -> Tensor:
+    """The rows to measure again: the worst quarter, which hold nearly all the weight, and in turn a quarter of all."""
+    rows = torch.arange(len(squares), device=squares.device)
+    if not len(rows):
+        return rows
+    some = squares[:: 1 + len(rows) // 10_000].sort().values
+    return ((squares >= some[len(some) * 3 // 4]) | (rows % 4 == number % 4)).nonzero()[:, 0]
 
 
 def error_weights(squares: Tensor, power: float, group: Group) -> Tensor:

@@ -32,8 +32,9 @@ class Assignment(NamedTuple):
     cells: Tensor  # [n]
     flats: Tensor  # [n, few]: where it is worth looking again once the cloud has moved a little
 
-    def of(self, rows: Tensor | slice) -> "Assignment":
-        return Assignment(*(part[rows] for part in self))
+    def put(self, rows: Tensor | slice, new: "Assignment") -> None:
+        for whole, part in zip(self, new, strict=True):
+            whole[rows] = part
 
 
 def assigner(cores: Sequence[Tensor], dtype: torch.dtype) -> Callable[..., Assignment]:
@@ -127,15 +128,16 @@ class Assigner:
         return tuple(part[:, 0] for part in by_blocks(scan, len(flats), self._num_codes, pulls.device))
 
 
-def assign_all(cores: Sequence[Tensor], source: Source, flats: Tensor | None = None) -> Assignment:
+def assign_all(cores: Sequence[Tensor], source: Source) -> Assignment:
     """The assignment of every point of `source`, in one pass."""
     assign = assigner(cores, source.dtype)
     nothing = assign(torch.empty(0, source.dim, dtype=source.dtype, device=source.device))
     result = Assignment(*(part.new_empty(source.count, *part.shape[1:]) for part in nothing))
-
-    def work(span: slice, block: Tensor) -> None:
-        for whole, part in zip(result, assign(block, None if flats is None else flats[span]), strict=True):
-            whole[span] = part
-
-    source.visit(work)
+    source.visit(lambda span, block: result.put(span, assign(block)))
     return result
+
+
+def reassign(cores: Sequence[Tensor], source: Source, known: Assignment, rows: Tensor) -> None:
+    """Bring the sorted `rows` of `known` up to date, for a cloud that has moved a little."""
+    assign = assigner(cores, source.dtype)
+    source.visit(lambda span, block: known.put(rows[span], assign(block, known.flats[rows[span]])), rows)

@@ -14,17 +14,18 @@ def kmeans(points: Tensor, weights: Tensor, count: int, group: Group, iterations
     origin = group.sum(points.sum(0)) / group.total(len(points))
     points -= origin  # or the sums would lose their digits far from the origin
     rows = torch.arange(len(points), device=points.device)
-    centres = _seeds(points, weights, count, group)
+    lengths = torch.linalg.vector_norm(points, dim=1, keepdim=True).square()
+    centres = _seeds(points, lengths, weights, count, group)
     weights = weights.to(points.dtype)
     for _ in range(iterations):
-        labels = nearest_rows(points, centres)[1][:, 0]
+        labels = nearest_rows(points, centres, lengths=lengths)[1][:, 0]
         mass = group.sum(sum_by(labels, weights, count))[:, None]
         sums = group.sum(weighted_sums(labels, weights, points, rows, count))
         centres = torch.where(mass > 0, sums / mass, centres)
     return centres + origin
 
 
-def _seeds(points: Tensor, weights: Tensor, count: int, group: Group) -> Tensor:
+def _seeds(points: Tensor, lengths: Tensor, weights: Tensor, count: int, group: Group) -> Tensor:
     """k-means++ in batches: each is drawn by weight times squared distance from the seeds before it."""
     seeds = points[:0]
     squares = torch.ones_like(weights)
@@ -35,7 +36,7 @@ def _seeds(points: Tensor, weights: Tensor, count: int, group: Group) -> Tensor:
         keys, best = keys.topk(min(wanted, len(keys)))
         keys, candidates = group.gather(keys), group.gather(points[best])
         batch = candidates[keys.argsort(descending=True, stable=True)[:wanted]]
-        to_batch = nearest_rows(points, batch)[0][:, 0].double()
+        to_batch = nearest_rows(points, batch, lengths=lengths)[0][:, 0].double()
         squares = torch.minimum(squares, to_batch) if len(seeds) else to_batch
         seeds = torch.cat([seeds, batch])
     return seeds

@@ -48,7 +48,7 @@ class FirstCore:
             weighted = (own * padded_weights[span, :, None]).mT
             return weighted @ own, weighted.to(points.dtype) @ self._errors(span, tiles.own(self._narrow, span))
 
-        moments, targets = (group.sum(tiles.sum(values)) for values in tiles.map(statistics, points.shape[1]))
+        moments, targets = map(group.sum, tiles.sum(statistics, points.shape[1]))
         self.inverse_moments = torch.linalg.inv_ex(moments + _identity(codes) * _DAMPING / len(old))[0]
         self.slices = old.new_empty(old.shape)
 

@@ -10,6 +10,7 @@ from ttpc.support.blocks import by_blocks, nearest_rows
 from ttpc.support.group import Group
 from ttpc.support.tiles import Tiles
 
+_LLOYD_STEPS = 5  # the sweeps go on moving the centres
 _ITERATIONS = 3
 _SPARE_AXES = 8  # iterated along with those wanted, which then converge sooner
 
@@ -18,7 +19,7 @@ def structured_start(
     points: Tensor, weights: Tensor, shape: Sequence[int], ranks: Sequence[int], group: Group
 ) -> list[Tensor]:
     """Float64 cores. Each slice is a cluster's centre and axes; the later cores describe the local coordinates."""
-    centres = kmeans(points, weights, shape[0], group)
+    centres = kmeans(points, weights, shape[0], group, _LLOYD_STEPS)
     if len(shape) == 1:
         return [centres.T[..., None].double()]
     labels = nearest_rows(points, centres)[1][:, 0]
@@ -30,8 +31,12 @@ def structured_start(
 
     # The flats share one set of codes, so make their coordinates alike: the same size, and skewed the same way.
     (local,) = tiles.map(project, points.shape[1])
-    masses, wide = tiles.pad(weights.double())[..., None], local.double()
-    mass, second, third = (group.sum(tiles.sum((wide**power * masses).sum(1))) for power in (0, 2, 3))
+    masses = tiles.pad(weights.double())[..., None]
+
+    def moments(span: slice) -> tuple[Tensor, ...]:
+        return tuple((local[span].double() ** power * masses[span]).sum(1) for power in (0, 2, 3))
+
+    mass, second, third = map(group.sum, tiles.sum(moments, 4 * ranks[0]))
     size = (second.sum(1, keepdim=True) / mass[:, :1].clamp_min(1e-300)).sqrt()
     scales = (size * torch.where(third < 0, -1, 1)).to(points.dtype)
     coordinates = tiles.unpad(local * tiles.own(torch.where(scales != 0, 1 / scales, 0))[:, None])
@@ -63,7 +68,7 @@ def principal_axes(points: Tensor, weights: Tensor, centres: Tensor, tiles: Tile
         return (_orthonormal(rotation.mT @ images[span].double()).to(points.dtype),)
 
     for step in (*[next_basis] * (_ITERATIONS - 1), leading):
-        images = group.sum(tiles.sum(*tiles.map(scatter, dim)))
+        images = group.sum(*tiles.sum(scatter, dim))
         (basis,) = by_blocks(step, clusters, basis[0].numel(), points.device)
     return group.agree(torch.nn.functional.pad(basis, (0, 0, 0, count - basis.shape[1])))
 

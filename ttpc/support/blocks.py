@@ -47,19 +47,23 @@ def _smallest(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return values, columns
 
 
-def nearest_rows(queries: Tensor, rows: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
-    """Brute force in blocks: squared distances to the `k` nearest of `rows`, and their indices; both [n, k]."""
-    centre = rows.mean(0)
+def nearest_rows(queries: Tensor, rows: Tensor, k: int = 1, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Brute force in blocks: squared distances to the `k` nearest of `rows`, and their indices; both [n, k].
+
+    Queries that lie about the origin may bring their squared `lengths`, [n, 1], and are then not centred again.
+    """
+    centre = rows.mean(0) if lengths is None else 0
     rows = rows - centre
     norms = rows.square().sum(1)
-    if padding := -len(rows) % 32:  # lets `smallest` take its fast path
+    if len(rows) > 64 and (padding := -len(rows) % 32):  # lets `smallest` take its fast path
         rows = torch.cat([rows, rows.new_zeros(padding, rows.shape[1])])
         norms = torch.cat([norms, norms.new_full((padding,), torch.inf)])
 
     def search(span: slice) -> tuple[Tensor, Tensor]:
-        block = queries[span] - centre
+        block = queries[span] - centre if lengths is None else queries[span]
+        own = torch.linalg.vector_norm(block, dim=1, keepdim=True).square() if lengths is None else lengths[span]
         values, indices = smallest(torch.addmm(norms, block, rows.T, alpha=-2), k)
-        return (values + torch.linalg.vector_norm(block, dim=1, keepdim=True).square()).clamp_min_(0), indices
+        return (values + own).clamp_min_(0), indices
 
     squares, indices = by_blocks(search, len(queries), min(max(rows.shape), BLOCK // 256), queries.device, BLOCK // 2)
     return squares, indices

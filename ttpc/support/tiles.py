@@ -5,9 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ttpc.support.blocks import by_blocks, order_by, sum_by
+from ttpc.support.blocks import CACHED, DEVICE_BLOCK, by_blocks, order_by, spans, sum_by
+from ttpc.support.workers import each
 
 _LEAST_HEIGHT, _MOST_HEIGHT = 4, 256
+_STRETCHES = 16  # of tiles that workers add up apart; a fixed number, so that sums do not depend on the threads
 _TILES_A_LABEL = 3  # a label's last tile is half empty on average, so this wastes about a sixth of the rows
 
 
@@ -54,6 +56,23 @@ class Tiles:
         """Joins what `work` gives for spans of the tiles. `width` is that of the rows that it takes."""
         return by_blocks(work, len(self.rows), self.rows.shape[1] * width, self.rows.device)
 
-    def sum(self, values: Tensor) -> Tensor:
-        """[count, ...]: for each label, the sum of its tiles' `values`."""
-        return sum_by(self.labels, values, self.count)
+    def sum(self, work: Callable[[slice], tuple[Tensor, ...]], width: int) -> list[Tensor]:
+        """Like `map`, but adds up each label's tiles: every result is [count, ...]."""
+        total, on_cpu = len(self.rows), self.rows.is_cpu
+
+        def add_up(stretch: slice) -> tuple[slice, list[Tensor]]:
+            labels = self.labels[stretch]
+            own = slice(int(labels[0]), int(labels[-1]) + 1) if on_cpu else slice(0, self.count)
+            sums = [part.new_zeros(own.stop - own.start, *part.shape[1:]) for part in nothing]
+            for span in spans(len(labels), self.rows.shape[1] * width, CACHED if on_cpu else DEVICE_BLOCK):
+                parts = work(slice(stretch.start + span.start, stretch.start + span.stop))
+                for running, part in zip(sums, parts, strict=True):
+                    running.index_add_(0, labels[span] - own.start, part)
+            return own, sums
+
+        nothing = work(slice(0, 0))
+        totals = [part.new_zeros(self.count, *part.shape[1:]) for part in nothing]
+        for own, sums in each(add_up, spans(total, 1, -(-total // _STRETCHES) if on_cpu else total)):
+            for running, part in zip(totals, sums, strict=True):
+                running[own] += part
+        return totals
