@@ -36,22 +36,16 @@ def paper(features: Features) -> None:
 
 
 def variants(features: Features, seeds: int = 2) -> None:
-    """One change at a time to the default bank, within its size."""
+    """One change at a time to the default cloud, within its size."""
     runs: dict[str, list] = {}
     for seed in range(seeds):
         model = fitted(features.train, coreset_sampling_ratio=0.001, seed=seed)
         bank, default = model.model.bank, model.cloud
-        patches, budget = bank.whiten(features.train), model._bank_settings().split_budget(*features.train.shape)[1]
+        patches, budget = bank.whiten(features.train), default.num_parameters
         runs.setdefault("default, num_neighbors=1", []).append(metrics(model, features))
         model.model.num_neighbors = 9
         runs.setdefault("default, num_neighbors=9", []).append(metrics(model, features))
         model.model.num_neighbors = 1
-        banks = {
-            "no whitening": {"coreset_sampling_ratio": 0.001, "whiten": False},
-            "int8, in the same bytes": {"bank_bytes": bank.nbytes, "bank_dtype": "int8"},
-        }
-        for name, arguments in banks.items():
-            runs.setdefault(name, []).append(metrics(fitted(features.train, seed=seed, **arguments), features))
         changes = {
             "three cores": {"budget": budget, "num_cores": 3},
             "with the inverse loss, alpha 0.9": {"budget": budget, "alpha": 0.9},

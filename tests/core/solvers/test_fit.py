@@ -58,8 +58,11 @@ def test_a_budget_that_holds_the_points_keeps_them():
 def test_the_tail_weights_find_rare_points():
     rare = 3 + 0.1 * randn(8, 24, seed=3)
     points = torch.cat([randn(20_000, 24), rare])
-    plain, tail = (fit(points, shape=(6, 32), rank=4, **options) for options in ({"tail_power": 0}, {}))
-    assert error(tail, rare) < 0.4 * error(plain, rare)
+    plain, tail = (
+        np.median([error(fit(points, shape=(6, 32), rank=4, seed=seed, **options), rare) for seed in range(3)])
+        for options in ({"tail_power": 0}, {})
+    )
+    assert tail < 0.4 * plain
 
 
 def test_the_inverse_loss_draws_unused_points_to_the_data():
