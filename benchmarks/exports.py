@@ -1,95 +1,120 @@
-"""Exports on real images: their speed beside an exported default Patchcore, and their agreement with the engine.
+"""Exports on real images: their agreement with the model, their speed and their size.
 
-python benchmarks/exports.py speed MVTEC/transistor [--weights FILE]
-python benchmarks/exports.py agreement MVTEC/transistor
+python benchmarks/exports.py agreement MVTEC [--categories bottle screw transistor] [--kinds ...]
+python benchmarks/exports.py speed MVTEC [--models wide small-defects] [--weights FILE]
 """
 
 import argparse
+import os
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
+
+os.environ["OPENVINO_TELEMETRY_OPTOUT"] = os.environ["NNCF_CI"] = "1"  # both are read on import
 
 import numpy as np
 import onnxruntime
 import openvino
 import torch
-from anomalib.data import MVTecAD
-from anomalib.engine import Engine
+from anomalib.data import ImageBatch
+from anomalib.deploy import CompressionType
+from anomalib.metrics import F1AdaptiveThreshold
 from anomalib.models import Patchcore
-from common import lite, row
-from speed import embed, race, stock, wide_resnet, with_bank
+from common import CATEGORIES, row
 from torch import Tensor
+from workloads import Workload, Workloads, race
 
-from tt_patchcore import read_image
+from tt_patchcore import TTPatchcore, read_image
+from tt_patchcore.backbones import LITE0, LITE0_LAYERS
+from tt_patchcore.export import onnx_graph, openvino_graph
 from tt_patchcore.images.reading import find_images
 
-Runner = Callable[[Tensor], dict[str, np.ndarray]]
+Runner = Callable[[Tensor], Any]  # gives the raw score and the raw map
+
+MARGIN = 0.05  # of the threshold
+COMPRESSIONS = {"OpenVINO": None, "FP16": CompressionType.FP16, "INT8": CompressionType.INT8}
 
 
-def runtimes(model: Patchcore, folder: Path, **options: object) -> dict[str, Runner]:
-    """OpenVINO converts the ONNX file, as anomalib's own export does. Left alone, it may compute in bfloat16."""
-    module = torch.load(model.to_torch(folder), weights_only=False)["model"].eval()
-    path = model.to_onnx(folder, opset_version=18, **options)
-    session = onnxruntime.InferenceSession(path)
-    converted = openvino.convert_model(path)
-    exact, default = (
-        openvino.compile_model(converted, "CPU", config) for config in ({"INFERENCE_PRECISION_HINT": "f32"}, {})
-    )
-    names = [output.name for output in session.get_outputs()]
-    return {
-        "Torch": lambda batch: module(batch)._asdict(),
-        "ONNX Runtime": lambda batch: dict(zip(names, session.run(None, {"input": batch.numpy()}), strict=True)),
-        "OpenVINO, float32": lambda batch: dict(zip(names, exact(batch.numpy()).to_tuple(), strict=True)),
-        "OpenVINO, its default": lambda batch: dict(zip(names, default(batch.numpy()).to_tuple(), strict=True)),
+def export(model: TTPatchcore, folder: Path, kinds: list[str], size: Any = None) -> dict[str, tuple[Runner, Path]]:
+    """What `to_onnx` and `to_openvino` write, from one trace. The model has no threshold, so the scores are raw."""
+    graph = onnx_graph.trace(model, lambda *args, **options: Patchcore.to_onnx(model, *args, **options), size, {})
+    files = {kind: folder / kind / "model.xml" for kind in kinds if kind in COMPRESSIONS}
+    for kind, path in files.items():
+        openvino_graph.save(model, graph, path, COMPRESSIONS[kind], {})
+    onnx_graph.save(graph, plain := folder / "onnx/model.onnx", external_data=False)
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    session = onnxruntime.InferenceSession(plain, options)
+    runners = {"ONNX Runtime": (lambda photo: session.run(None, {"input": photo.numpy()}), plain)}
+    if "ONNX in OpenVINO" in kinds:
+        files["ONNX in OpenVINO"] = plain
+    return runners | {kind: (in_openvino(path), path) for kind, path in files.items()}
+
+
+def in_openvino(path: Path) -> Runner:
+    """At OpenVINO's default precision."""
+    compiled = openvino.compile_model(path, "CPU", {"INFERENCE_NUM_THREADS": torch.get_num_threads()})
+    return lambda photo: compiled(photo.numpy()).to_tuple()
+
+
+def speed(args: argparse.Namespace, folder: Path) -> None:
+    loads = Workloads(args)
+    models = {
+        "wide": (loads.wide, lambda: loads.wide.fitted(coreset_sampling_ratio=0.001)),
+        "small-defects": (loads.large, loads.small_defects),
     }
+    row("model", "runtime", "an image", "bytes", "of them not the backbone's", "the bank's")
+    for name in args.models:
+        load, model = models[name][0], models[name][1]()
+        exported = export(model, folder / name, ["OpenVINO"])
+        runners = {"Torch": model, **{kind: run for kind, (run, _) in exported.items()}}
+        if model.model.bfloat16_copy is not None:
+            runners["Torch in float32"] = loads.small_defects(precision="float32")
+        weights = sum(weight.nbytes for weight in model.model.feature_extractor.parameters())
+        for kind, took in race({kind: (run, load.photos) for kind, run in runners.items()}).items():
+            size = sum(file.stat().st_size for file in exported[kind][1].parent.iterdir()) if kind in exported else 0
+            sizes = [f"{value:,}" if size else "" for value in (size, size - weights, model.bank_nbytes)]
+            row(name, kind, f"{took:.0f} ms", *sizes)
 
 
-def speed(category: Path, weights: str | None, folder: Path) -> None:
-    base = wide_resnet(category, weights)
-    patches = embed(base, find_images(category / "train"))
-    ours = runtimes(with_bank(base, patches, 0.001), folder / "ours")
-    # With dynamic shapes, a Patchcore's graph accepts only batches of 2, so it is fixed to one image.
-    theirs = runtimes(stock(base, patches, 0.1), folder / "theirs", input_size=base.input_size, dynamic_shapes=None)
-    images = [read_image(file)[None] for file in find_images(category / "test")[::8]]
-    row("runtime", "ours at 1000x", "default Patchcore", "times faster")
-    for name in list(ours)[:3]:  # those in float32
-        times = race({"ours": ours[name], "theirs": theirs[name]}, images)
-        row(name, f"{times['ours']:.0f} ms", f"{times['theirs']:.0f} ms", f"{times['theirs'] / times['ours']:.1f}")
-    sizes = (sum(file.stat().st_size for file in (folder / side).glob("weights/onnx/*")) for side in ("ours", "theirs"))
-    row("ONNX file", *(f"{size / 1e6:.0f} MB" for size in sizes), "")
+def agreement(args: argparse.Namespace, folder: Path) -> None:
+    """Lite0 at 100x, on all test images, with the threshold that maximises F1 on them."""
+    row("category", "runtime", "largest gap in a score", "in a map", "verdicts that differ", "outside the margin")
+    for category in args.categories:
+        load = Workload(f"lite-{category}", args.root / category, lambda: TTPatchcore(LITE0, LITE0_LAYERS), args.cache)
+        model, files = load.fitted(coreset_sampling_ratio=0.01), find_images(args.root / category / "test")
+        photos = [read_image(file)[None] for file in files]
+        expected = [model(photo) for photo in photos]
+        scores = torch.cat([one.pred_score for one in expected])
+        threshold = best_threshold(scores, torch.tensor([file.parent.name != "good" for file in files]))
+        for kind, (run, _) in export(model, folder / category, args.kinds).items():
+            found = [run(photo) for photo in photos]
+            theirs = torch.tensor([score.item() for score, _ in found])
+            pairs = zip((heat for _, heat in found), (one.anomaly_map.numpy() for one in expected), strict=True)
+            maps = [np.abs(heat - true).max() / true.max() for heat, true in pairs]
+            differ = (theirs > threshold) != (scores > threshold)
+            outside = differ & ((scores - threshold).abs() > MARGIN * threshold)
+            gap = (theirs - scores).abs().max() / threshold
+            row(category, kind, f"{gap:.2%}", f"{max(maps):.1%}", f"{differ.sum()} of {len(files)}", int(outside.sum()))
 
 
-def agreement(category: Path, folder: Path) -> None:
-    """At 100x, where the graph opens the smallest share of the flats."""
-    model, engine = lite(num_neighbors=9), Engine(default_root_dir=folder, devices=1)
-    engine.fit(model, datamodule=MVTecAD(category.parent, category.name, 8, 8, num_workers=0))
-    expected = engine.predict(model, data_path=category / "test")
-    row("runtime", "largest gap in a score", "in a map", "verdicts that differ", "of them not at the threshold")
-    for name, run in runtimes(model, folder).items():
-        pairs = [(run(read_image(batch.image_path[0])[None]), batch) for batch in expected]
-        gaps = (
-            max(np.abs(np.asarray(ours[field]) - getattr(theirs, field).numpy()).max() for ours, theirs in pairs)
-            for field in ("pred_score", "anomaly_map")
-        )
-        differing = [
-            float(theirs.pred_score) for ours, theirs in pairs if bool(ours["pred_label"][0]) != bool(theirs.pred_label)
-        ]
-        row(
-            name,
-            *(f"{gap:.1e}" for gap in gaps),
-            f"{len(differing)} of {len(pairs)}",
-            sum(abs(score - 0.5) > 0.005 for score in differing),
-        )
+def best_threshold(scores: Tensor, labels: Tensor) -> float:
+    """anomalib's lies on a score, where any rounding would change a verdict. This lies half-way to the next below."""
+    metric = F1AdaptiveThreshold(fields=["pred_score", "gt_label"])
+    metric.update(ImageBatch(image=torch.zeros(len(scores), 3, 1, 1), pred_score=scores, gt_label=labels))
+    best = metric.compute()
+    return float(best + scores[scores < best].max()) / 2 if (scores < best).any() else float(best)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=("speed", "agreement"))
-    parser.add_argument("category", type=Path)
-    parser.add_argument("--weights", help="a local file with wide_resnet50_2's weights")
-    args = parser.parse_args()
+    Workloads.add_arguments(parser)
+    parser.add_argument("--categories", nargs="+", default=CATEGORIES)
+    kinds = [*COMPRESSIONS, "ONNX in OpenVINO"]
+    parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds, help="besides ONNX Runtime")
+    parser.add_argument("--models", nargs="+", choices=("wide", "small-defects"), default=("wide", "small-defects"))
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, torch.no_grad():
-        if args.job == "speed":
-            speed(args.category, args.weights, Path(scratch))
-        else:
-            agreement(args.category, Path(scratch))
+        {"speed": speed, "agreement": agreement}[arguments.job](arguments, Path(scratch))

@@ -1,125 +1,135 @@
-"""Speed against anomalib's own code, in one run, at wide_resnet50_2's size.
+"""Speed against the released code and against anomalib's, each row a ratio from one run.
 
-    python benchmarks/speed.py MVTEC/transistor [--weights FILE] [--skip-fit]
-
-Without --weights the network is untrained, and runs on real images. Its batch-norm statistics are then taken from
-those images, so that its features neither die nor explode.
+python benchmarks/speed.py MVTEC [--only search image ...] [--weights FILE] [--cache FOLDER]
 """
 
 import argparse
-import statistics
-import time
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from unittest import mock
 
+import fit_speed
 import torch
-from anomalib.models import Patchcore
-from anomalib.models.components import KCenterGreedy
-from torch import Tensor, nn
+from counting import Count
+from release import released
+from torch import Tensor
+from workloads import Workload, Workloads, race
 
-from tt_patchcore import TTPatchcore, read_image
-from tt_patchcore.backbones import LITE0, LITE0_LAYERS
-from tt_patchcore.images.reading import find_images
-from tt_patchcore.inspection.inference import load_batches
+from tt_patchcore import TTPatchcore
+from tt_patchcore.features import bfloat16
+from ttpc import TTCloud
+from ttpc.search import paths, search_path
 
-RATIOS = {"100x": 0.01, "1000x": 0.001}
+Row = tuple[str, float, float, str]  # what was measured, ours, theirs, the unit
 
-
-def seconds(work: Callable[..., object], *args: object) -> float:
-    start = time.perf_counter()
-    work(*args)
-    return time.perf_counter() - start
+BANK_BYTES = (500_000, 2_000_000)
 
 
-def race(runners: Mapping[str, Callable[[Tensor], object]], inputs: list[Tensor]) -> dict[str, float]:
-    """Median milliseconds. The runners take turns, so that a slow moment of the machine hits them all."""
-    times: dict[str, list[float]] = {name: [] for name in runners}
-    for turn in range(0, len(inputs), 4):
-        for name, runner in runners.items():
-            runner(inputs[turn])
-            times[name] += [1000 * seconds(runner, item) for item in inputs[turn : turn + 4]]
-    return {name: statistics.median(values) for name, values in times.items()}
+def against_release(load: Workload, model: TTPatchcore) -> dict[str, float]:
+    """Both search the same cloud, and must find the same distances."""
+    ours, theirs = model.cloud, released("ttpc").TTCloud(model.cloud.to("cpu").cores)
+    queries = [model.model.bank.whiten(patches) for patches in load.queries]
+    torch.testing.assert_close(ours.nearest(queries[-1])[0], theirs.nearest(queries[-1])[0], rtol=2e-4, atol=0)
+    return race({"ours": (ours.nearest, queries), "release": (theirs.nearest, queries)})
 
 
-def report(what: str, ours: float, theirs: float, unit: str = "ms") -> None:
-    print(f"| {what} | {ours:.1f} {unit} | {theirs:.1f} {unit} | {theirs / ours:.2f} |", flush=True)
+def search(loads: Workloads) -> Iterator[Row]:
+    wide = loads.wide
+    model = wide.fitted(coreset_sampling_ratio=0.01)
+    yield "search, 1536-d, 100x, against the release", *against_release(wide, model).values(), "ms"
+    models = {"ours": model, "equal": wide.stock(0.01)}
+    times = race({name: (searcher(one), wide.queries) for name, one in models.items()})
+    yield "the same with its whitening, against a coreset of equal size", *times.values(), "ms"
 
 
-def wide_resnet(category: Path, weights: str | None) -> TTPatchcore:
-    torch.manual_seed(0)
-    model = TTPatchcore(pre_trained=False, backbone_weights=weights)
-    if weights is None:
-        network = model.model.feature_extractor.feature_extractor
-        for layer in network.modules():
-            if isinstance(layer, nn.BatchNorm2d):
-                nn.init.ones_(layer.weight)  # timm starts each block's last one at 0, which would switch the block off
-                layer.momentum = None
-        for batch in load_batches(model, find_images(category / "train")[:16], "Batch-norm statistics"):
-            network.train()(batch)
-    return model.eval()
+def search_512(loads: Workloads) -> Iterator[Row]:
+    for size in BANK_BYTES:
+        model = loads.large.fitted(bank_bytes=size, bank_dtype="int8")
+        what = f"search, Lite0 at 512, {size / 1e6:g} MB int8 ({model.cloud.shape[0]:,} flats), against the release"
+        yield what, *against_release(loads.large, model).values(), "ms"
 
 
-def embed(model: TTPatchcore, files: list[Path]) -> Tensor:
-    batches = load_batches(model, files, "Features")
-    return torch.cat([model.model.reshape_embedding(model.model.embed(batch)) for batch in batches])
+def operations(loads: Workloads) -> Iterator[Row]:
+    """The path that a GPU takes, counted on the CPU. The release has only one."""
+    for load, model in (
+        (loads.wide, loads.wide.fitted(coreset_sampling_ratio=0.01)),
+        (loads.large, loads.small_defects()),
+    ):
+        queries, counts = model.model.bank.whiten(load.queries[-1]), []
+        with mock.patch.object(paths, "in_bulk", lambda _: True):
+            for cloud in (
+                TTCloud.from_state_dict(model.cloud.state_dict()),
+                released("ttpc").TTCloud(model.cloud.cores),
+            ):
+                cloud.nearest(queries)
+                with Count() as count:
+                    cloud.nearest(queries)
+                counts.append(count)
+        what = f"one image's search, {len(queries):,} patches of {queries.shape[1]}-d, against the release"
+        yield what, counts[0].operations, counts[1].operations, "operations"
+        yield what, counts[0].syncs, counts[1].syncs, "syncs"
 
 
-def with_bank(like: TTPatchcore, patches: Tensor, ratio: float) -> TTPatchcore:
-    model = TTPatchcore(like.model.backbone, like.model.layers, pre_trained=False, coreset_sampling_ratio=ratio)
-    model.load_state_dict(like.state_dict())
-    model.model.bank.fit(patches, model._bank_settings(), seed=0)
-    return model.eval()
+def image(loads: Workloads) -> Iterator[Row]:
+    wide, default = loads.wide, loads.wide.stock()
+    models = {
+        "bfloat16": wide.fitted("bfloat16", coreset_sampling_ratio=0.001),
+        "float32": wide.fitted(coreset_sampling_ratio=0.001),
+        "default": default,
+    }
+    if bfloat16.is_fast(torch.device("cpu")):
+        models["rounded"] = torch.autocast("cpu", torch.bfloat16)(default.forward)
+    times = race({name: (model, wide.photos) for name, model in models.items()})
+    what = "a whole image, wide_resnet50_2 at 1000x"
+    yield f"{what}, bfloat16, against default Patchcore", times["bfloat16"], times["default"], "ms"
+    if "rounded" in times:
+        yield "the same, against Patchcore under bfloat16 autocast", times["bfloat16"], times["rounded"], "ms"
+    yield f"{what}, float32, against default Patchcore", times["float32"], times["default"], "ms"
 
 
-def stock(like: TTPatchcore, patches: Tensor, ratio: float) -> Patchcore:
-    """anomalib's model with the same backbone. A brute-force search takes the same time whichever patches it holds."""
-    model = Patchcore(like.model.backbone, like.model.layers, pre_trained=False)
-    model.model.feature_extractor.load_state_dict(like.model.feature_extractor.state_dict(), strict=False)
-    model.model.memory_bank = patches[torch.randperm(len(patches))[: int(len(patches) * ratio)]]
-    return model.eval()
+def small_defects(loads: Workloads) -> Iterator[Row]:
+    """Default Patchcore holds transistor's patches, which are fewer than screw's."""
+    large, wide, lite = loads.large, loads.wide, loads.lite
+    rivals = {
+        "default Patchcore at 256": (wide.stock(), wide.photos),
+        "Patchcore with Lite0 at 256": (lite.stock(), lite.photos),
+        "Patchcore with Lite0 at 512": (large.stock(), large.photos[:4]),
+    }
+    times = race({"ours": (loads.small_defects(), large.photos), **rivals})
+    for name in rivals:
+        yield f"a whole image with small_defects.yaml at 512, against {name}", times["ours"], times[name], "ms"
 
 
-def searcher(model: Patchcore) -> Callable[[Tensor], object]:
+def lite(loads: Workloads) -> Iterator[Row]:
+    load = loads.lite
+    for name, ratio in (("100x", 0.01), ("1000x", 0.001)):
+        models = {"ours": load.fitted(coreset_sampling_ratio=ratio), "equal": load.stock(ratio)}
+        times = race({name: (searcher(model), load.queries) for name, model in models.items()})
+        yield f"search, Lite0 at 256, {name}, against a coreset of equal size", *times.values(), "ms"
+
+
+def searcher(model: TTPatchcore) -> Callable[[Tensor], object]:
     return lambda queries: model.model.nearest_neighbors(queries, 1)
+
+
+ROWS = {
+    rows.__name__.replace("_", "-"): rows
+    for rows in (search, search_512, lite, operations, image, small_defects, *fit_speed.ROWS)
+}
 
 
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("category", type=Path)
-    parser.add_argument("--weights", help="a local file with wide_resnet50_2's weights")
-    parser.add_argument("--skip-fit", action="store_true", help="leave out KCenterGreedy, which takes minutes")
+    Workloads.add_arguments(parser)
+    parser.add_argument("--only", nargs="+", choices=ROWS, default=list(ROWS), help="the rows to measure")
     args = parser.parse_args()
-    train, test = find_images(args.category / "train"), find_images(args.category / "test")
-    test = test[:: max(1, len(test) // 20)]
-    images = [read_image(file)[None] for file in test]
-
-    base = wide_resnet(args.category, args.weights)
-    patches = embed(base, train)
-    queries = list(embed(base, test).chunk(len(test)))
-    print(f"{len(patches):,} patches of {patches.shape[1]}-d, {torch.get_num_threads()} threads\n")
-    print("| | ours | anomalib | times faster |\n|---|---|---|---|")
-    ours = {}
-    for name, ratio in RATIOS.items():
-        start = time.perf_counter()
-        ours[name] = with_bank(base, patches, ratio)
-        took = time.perf_counter() - start
-        theirs = float("nan") if args.skip_fit else seconds(KCenterGreedy(patches, ratio).sample_coreset)
-        report(f"fit at {name}, against KCenterGreedy at {ratio:.1%}", took, theirs, "s")
-
-    default = stock(base, patches, 0.1)
-    models = {**ours, "default": default, "equal": stock(base, patches, 0.01)}
-    times = race({name: searcher(model) for name, model in models.items()}, queries)
-    for name in RATIOS:
-        report(f"search at {name}, against the default 10% bank", times[name], times["default"])
-    report("search at 100x, against a coreset of equal size", times["100x"], times["equal"])
-    times = race({"ours": ours["1000x"], "default": default}, images)
-    report("a whole image at 1000x, against default Patchcore", times["ours"], times["default"])
-
-    lite = TTPatchcore(LITE0, LITE0_LAYERS).eval()
-    patches = embed(lite, train)
-    times = race({"ours": with_bank(lite, patches, 0.001), "equal": stock(lite, patches, 0.001)}, images * 3)
-    report("a whole image with Lite0 at 1000x, against a coreset of equal size", times["ours"], times["equal"])
+    loads = Workloads(args)
+    print(f"threads: {torch.get_num_threads()}, search path: {search_path()}\n")
+    print("| | ours | theirs | ratio |\n|---|---|---|---|")
+    for name in args.only:
+        for what, ours, theirs, unit in ROWS[name](loads):
+            ours_text, theirs_text = (f"{value:,.{int(isinstance(value, float))}f} {unit}" for value in (ours, theirs))
+            print(f"| {what} | {ours_text} | {theirs_text} | {theirs / ours:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
