@@ -25,7 +25,7 @@ from ttpc.support.tiles import Tiles
 POSITION_COLUMNS = 2  # a patch's row and column, each from -1 to 1
 _SAMPLE = 16_384
 _LEAST_FACTOR = 0.05  # keeps every axis visible, also when the patches hardly vary along the others
-_SHRINKAGE = 0.3  # of the residuals' mean variance, added to each: an axis that hardly varies is not blown up
+_SHRINKAGE = 2.0  # times the residuals' mean variance, added to each. Less blurs the outlines of large defects
 _ROUGH_SHAPE, _ROUGH_RANK = (16, 256), 16
 _DIMS_A_RANK = 9  # at least, or on narrow patches the rough cloud would leave nothing of the leading axes
 
@@ -139,7 +139,7 @@ def fit_whitening(
         whitening = Whitening(_directions(sample, axes, group).to(dtype))
     if not position_weight:
         return whitening
-    spread = group.sum(whitening(sample).norm(dim=1).sum()) / group.total(len(sample))
+    spread = group.sum(sample.norm(dim=1).sum()) / group.total(len(sample))
     return dataclasses.replace(whitening, position=position_weight * spread[None])
 
 
@@ -167,7 +167,7 @@ def _triangle(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """T, as it is stored. It leaves an axis of the mean variance about as long as it was."""
     identity = torch.eye(len(covariance), dtype=covariance.dtype, device=covariance.device)
     relative = (covariance / covariance.diagonal().mean()).nan_to_num()
-    matrix = torch.linalg.cholesky(torch.linalg.inv(relative + _SHRINKAGE * identity))
+    matrix = torch.linalg.cholesky(torch.linalg.inv((relative + _SHRINKAGE * identity) / (1 + _SHRINKAGE)))
     below = matrix.tril(-1).T
     steps = quantize.eight_bit_scales(below).half()
     levels = quantize.eight_bit_levels(below, steps.double()).T.to(torch.int8)

@@ -18,7 +18,7 @@ from ttpc.support.blocks import BLOCK, by_blocks, smallest
 from ttpc.support.source import Source
 from ttpc.support.tiles import Tiles
 
-_CANDIDATES = 4  # flats tried for a point at first
+_CANDIDATES = (4, 8)  # flats tried for a point at first: one in 32, within these limits
 _KEPT = 3  # of those, for trying again
 _RIDGE = 0.5  # of a flat's mean variance: along axes with less than that, its few codes do not reach a point
 _BEAM = 8
@@ -82,9 +82,11 @@ class Assigner:
         self._offsets = self._directions.square().sum(1) / 4
 
     def __call__(self, points: Tensor, flats: Tensor | None = None) -> Assignment:
+        candidates = min(max(self._count // 32, _CANDIDATES[0]), _CANDIDATES[1], self._count)
+
         def assign(span: slice) -> Assignment:
             block = points[span]
-            tried = self._nearest_centres(block, min(_CANDIDATES, self._count)) if flats is None else flats[span].long()
+            tried = self._nearest_centres(block, candidates) if flats is None else flats[span].long()
             return self._assign(block, tried)
 
         rows, width = max(_LEAST_ROWS, _ROWS_A_FLAT * self._count), max(points.shape[1], 256)

@@ -49,7 +49,7 @@ def test_the_full_whitening_evens_out_what_the_clusters_leave():
     bank = Bank()
     bank.fit(40 * randn(6, 32, seed=1).repeat(4000, 1)[:20_000] + noise, BankSettings(nbytes=9000, **QUICK), seed=0)
     before, after = (torch.linalg.svdvals(rows) for rows in (noise, bank.whiten(noise)))
-    assert after[3] / after[-1] < 0.65 * before[3] / before[-1]  # the rough cloud itself explains the first few
+    assert after[3] / after[-1] < 0.75 * before[3] / before[-1]  # the rough cloud itself explains the first few
     assert bank.nbytes == sum(tensor.nbytes for tensor in bank.state_dict().values()) <= 9000
 
 
