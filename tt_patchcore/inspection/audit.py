@@ -1,8 +1,9 @@
 """Looking for defective photos among the good ones, which would teach a bank that their defects are normal."""
 
 import math
+import random
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from ttpc.storage import StrPath
 from ttpc.support.progress import progress_bar
 from ttpc.support.tables import write_csv
 
+_LEAST_TO_RANK = 3  # images; two are equally unlike each other
 LEAST_TO_JUDGE = 10  # images; fewer say too little about their own spread to call one a suspect
 _DEVIATIONS = 6  # above the median, for a suspect. Good images' scores have a long tail, and often reach 4
 _LEAST_DEVIATION = 0.05  # of the median: among near copies, any small difference would be many deviations
@@ -72,24 +74,27 @@ def audit(good: Paths, output: StrPath | None = None, *, device: str = "auto", *
 
 def rank(model: TTPatchcore, files: Sequence[Path]) -> Ranking:
     """An image's score is its oddest patch's distance from the other images. `model`'s bank plays no part."""
-    spans, shapes, errors = [], {}, {}
-    with evaluating(model), closing(EmbeddingStore(model.model.embedding_store.directory)) as store:
-        with progress_bar("Reading for the audit", len(files)) as advance:
-            for file in files:
-                advance()
-                try:
-                    image = pre_process(model, read_image(file, model.bit_depth), str(file))
-                except UnreadableImageError as error:
-                    errors[file] = str(error)
-                    continue
-                embedding, start = model.model.embed(image), len(store)
-                store.append(model.model.to_patches(embedding))
-                spans.append(slice(start, len(store)))
-                shapes[file] = (embedding.shape[-2:], image.shape[-2:])
-        if len(spans) < 3:
-            cause = next(iter(errors.values()), "Give more.")
-            raise ValueError(f"An audit compares at least 3 images, and has {len(spans)}. {cause}")
-        distances = patch_distances(store, spans, model.model.bank.device, model.hparams.seed or 0)
+    shapes, errors, seed = {}, {}, model.hparams.seed or 0
+
+    def patches(advance: Callable[..., None]) -> Iterator[Tensor]:
+        for file in random.Random(seed).sample(files, len(files)):
+            advance()
+            try:
+                image = pre_process(model, read_image(file, model.bit_depth), str(file))
+            except UnreadableImageError as error:
+                errors[file] = str(error)
+                continue
+            embedding = model.model.embed(image)
+            shapes[file] = (embedding.shape[-2:], image.shape[-2:])
+            yield model.model.to_patches(embedding)
+
+    store = EmbeddingStore(model.model.embedding_store.directory)
+    with evaluating(model), closing(store), progress_bar("Auditing", 2 * len(files)) as advance:  # read, then compare
+        distances = patch_distances(patches(advance), store, model.device, seed, advance)
+    errors = {file: errors[file] for file in files if file in errors}
+    if len(shapes) < _LEAST_TO_RANK:
+        too_few = f"An audit compares at least {_LEAST_TO_RANK} images, and has {len(shapes)}. Give more."
+        raise ValueError(next(iter(errors.values()), too_few))
 
     scores = {file: float(f"{found.max():.7g}") for file, found in zip(shapes, distances, strict=True)}
     limit = _limit(np.array(list(scores.values())))

@@ -1,64 +1,78 @@
 """How unlike the other images each patch of an image is.
 
-A bank cannot tell: it was fitted to the defects too. So a rough cloud, too plain to learn rare patches, only picks
-each image's oddest ones. Those are then compared exactly with every patch of the other images, never of their own.
+A bank cannot tell: it was fitted to the defects too. So a rough cloud of half the images, never the image's own half,
+picks its oddest patches. Those are then compared exactly with every patch of the other images.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
+from itertools import chain, islice, starmap
 
 import torch
 from torch import Tensor
 
 import ttpc
 from tt_patchcore.bank.embedding_store import EmbeddingStore
-from tt_patchcore.bank.whitening import fit_whitening
+from tt_patchcore.bank.whitening import Whitening, fit_whitening
 from ttpc.fitting import fitting_device
 from ttpc.support.group import Group
-from ttpc.support.progress import progress_bar
 
-_WHITENED_AXES = 8  # as in a bank
-_ROUGH_VECTORS = 300  # the rough cloud's size, in patches
-_ROUGH_SHARE = 0.03  # of all patches, at most, or it would learn those of a few images by heart
-_ROUGH_SOLVER = {"rounds": 1, "tail_power": 0, "sample": 16_000}
+_MAX_FULL_DIM, _WHITENED_AXES = 256, 8  # as in a bank, narrow patches are whitened fully and wide ones along few axes
+_ROUGH_SAMPLE, _ROUGH_VECTORS = 16_000, 300  # the patches that a rough cloud is fitted to, and its size in patches
 _CANDIDATES = 16  # patches of each image that are compared exactly
 _WITNESSES = 5  # a patch's distance is the mean over this many images, so that repeats of a defect do not hide it
-_REFERENCES = 300  # images to compare with, at most: past that the time grows only in step with their number
+_REFERENCES = 300  # images to compare with, at most: past that, the disk stays flat and the time grows in step
 _IMAGES_AT_ONCE = 128  # whose candidates make one matrix product
 
 
-def patch_distances(store: EmbeddingStore, spans: Sequence[slice], device: torch.device, seed: int) -> list[Tensor]:
-    """For each image, whose patches are a span of `store`: their distances. The largest is an exact one."""
-    count, dim = store.shape
-    group = Group(fitting_device(device), seed)
-    whiten = fit_whitening(store, min(_WHITENED_AXES, dim // 4), group)
-    device = group.device
-    budget = max(2, min(_ROUGH_VECTORS, int(count * _ROUGH_SHARE))) * dim
-    rough = ttpc.fit(whiten.source(store, device), budget, seed=seed, progress=False, **_ROUGH_SOLVER)  # type: ignore[arg-type]
-    references = torch.randperm(len(spans), generator=torch.Generator().manual_seed(seed))[:_REFERENCES].tolist()
+def patch_distances(
+    images: Iterator[Tensor], store: EmbeddingStore, device: torch.device, seed: int, advance: Callable[..., None]
+) -> list[Tensor]:
+    """For the patches of each of `images`, [n, dim]: their distances, [n], of which the largest is an exact one.
 
-    results = []
-    with progress_bar("Comparing the images", len(spans)) as advance:
-        for start in range(0, len(spans), _IMAGES_AT_ONCE):
-            distances, chosen, candidates = [], [], []
-            for span in spans[start : start + _IMAGES_AT_ONCE]:
-                rows = whiten(store[span])
-                distances.append(rough.nearest(rows)[0][:, 0])
-                chosen.append(distances[-1].topk(min(_CANDIDATES, len(rows))).indices)
-                candidates.append(rows[chosen[-1]])
-            sizes = [len(rows) for rows in candidates]
-            owners = torch.arange(start, start + len(sizes)).repeat_interleave(torch.tensor(sizes)).to(device)
-            queries, nearest = torch.cat(candidates), []
-            for other in references:
-                nearest.append(
-                    _to_nearest(queries, whiten(store[spans[other]])).masked_fill_(owners == other, torch.inf)
-                )
-                advance(len(sizes) / len(references))
-            witnesses = max(1, min(_WITNESSES, len(references) // 4))
-            exact = torch.stack(nearest, 1).topk(witnesses, largest=False).values.mean(1)
-            for rough_ones, indices, exact_ones in zip(distances, chosen, exact.split(sizes), strict=True):
-                # The other patches were less odd than any candidate, and stay so.
-                results.append(rough_ones.minimum(exact_ones.min()).index_put_((indices,), exact_ones).cpu())
+    All are compared with the first few hundred, which wait in `store`, so the order should be random. A single image
+    has nothing to compare with, and gives no result.
+    """
+    references = []
+    for rows in islice(images, _REFERENCES):
+        store.append(rows)
+        references.append(slice(len(store) - len(rows), len(store)))
+    if len(references) < 2:
+        return []
+    dim, group = store.shape[1], Group(fitting_device(device), seed)
+    whiten = fit_whitening(store, min(_WHITENED_AXES, dim // 4), group, full=dim <= _MAX_FULL_DIM)
+    rough = [_rough_cloud(store, references[half::2], whiten, seed) for half in (1, 0)]
+    witnesses = max(1, min(_WITNESSES, len(references) // 4))
+
+    def oddest(number: int, patches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rows = whiten(patches)
+        distances = rough[number % 2].nearest(rows)[0][:, 0]
+        chosen = distances.topk(min(_CANDIDATES, len(rows))).indices
+        return distances, chosen, rows[chosen]
+
+    results: list[Tensor] = []
+    picked = starmap(oddest, enumerate(chain((store[span] for span in references), images)))
+    while batch := list(islice(picked, _IMAGES_AT_ONCE)):
+        sizes = [len(chosen) for _, chosen, _ in batch]
+        owners = len(results) + torch.repeat_interleave(torch.tensor(sizes)).to(group.device)
+        queries, nearest = torch.cat([candidates for _, _, candidates in batch]), []
+        for number, span in enumerate(references):
+            nearest.append(_to_nearest(queries, whiten(store[span])).masked_fill_(owners == number, torch.inf))
+            advance(len(batch) / len(references))
+        exact = torch.stack(nearest, 1).topk(witnesses, largest=False).values.mean(1)
+        for (distances, chosen, _), own in zip(batch, exact.split(sizes), strict=True):
+            # The other patches keep their rough distances, brought to the scale of the exact ones.
+            scale = (own / distances[chosen]).nan_to_num(0, 0).median()
+            results.append((scale * distances).minimum(own.max()).index_put_((chosen,), own).cpu())
     return results
+
+
+def _rough_cloud(store: EmbeddingStore, spans: list[slice], whiten: Whitening, seed: int) -> ttpc.TTCloud:
+    """It follows where the patches are dense, so a defect in these images is hardly learned."""
+    generator, each = torch.Generator().manual_seed(seed), _ROUGH_SAMPLE // len(spans)
+    drawn = [store[span][torch.randperm(span.stop - span.start, generator=generator)[:each]] for span in spans]
+    sample = whiten(torch.cat(drawn))
+    budget = max(2, len(sample) * _ROUGH_VECTORS // _ROUGH_SAMPLE) * sample.shape[1]
+    return ttpc.fit(sample, budget, seed=seed, progress=False, rounds=1, tail_power=0)
 
 
 def _to_nearest(queries: Tensor, points: Tensor) -> Tensor:

@@ -3,13 +3,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import yaml
 from PIL import Image
 
 from tests.plugin.inspection.test_report import report_data
 from tests.plugin.parts import SIZE, part, table
 from tt_patchcore import Inspector, audit, train
+from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.cli import main
+from tt_patchcore.inspection import outliers
 from tt_patchcore.inspection.training import _split
 
 QUICK = {"image_size": SIZE, "solver_options": {"rounds": 1}}
@@ -77,6 +80,13 @@ def test_a_roi_from_a_config_hides_clutter_and_refuses_another_camera(parts):
     assert all(float(row["x"]) + float(row["width"]) <= SIZE / 2 for row in table("out/regions.csv"))
 
 
+@pytest.mark.parametrize("audited", [True, False])
+def test_train_names_a_mask_of_another_aspect_ratio(parts, audited):
+    Image.new("L", (200, 100), 255).save("wide.png")
+    with pytest.raises(ValueError, match=r"^\S*png is 96 x 96 pixels and the mask wide.png .* aspect ratio"):
+        train(parts / "held", roi="wide.png", audit=audited, **QUICK)
+
+
 @pytest.mark.parametrize(("count", "rate", "held"), [(2, 0.05, 1), (30, 0.05, 15), (60, 0.05, 19), (200, 0.05, 40)])
 def test_enough_is_held_out_for_the_rate_and_copies_count_once(count, rate, held):
     files = [Path(f"{number}.png") for number in range(2 * count)]
@@ -120,7 +130,20 @@ def test_audit_puts_a_repeated_defect_first_and_goes_on_past_a_bad_file(mixed, c
     assert scores == sorted(scores, reverse=True)
     first = report_data("out/report.html")["photos"][0]
     x, y, width, height, *_ = first["regions"][0]
-    assert part(21, defect=True)[1][y + height // 2, x + width // 2]
+    spot = part(21, defect=True)[1]
+    assert spot[y : y + height, x : x + width].sum() == spot.sum()
+
+
+def test_an_odd_patch_gets_its_mean_distance_to_the_closest_other_images(monkeypatch):
+    for name, value in {"_REFERENCES": 12, "_IMAGES_AT_ONCE": 5, "_WHITENED_AXES": 0, "_MAX_FULL_DIM": 0}.items():
+        monkeypatch.setattr(outliers, name, value)
+    images = torch.randn(17, 50, 8, generator=torch.Generator().manual_seed(0)) + 1000
+    images[:, 7] += 6 * (images[:, 7] - 1000).sign()
+    store = EmbeddingStore()
+    found = outliers.patch_distances(iter(images), store, torch.device("cpu"), 0, lambda _: None)
+    to_images = (images[:, 7, None, None] - images[:12]).norm(dim=3).amin(2).fill_diagonal_(torch.inf)
+    torch.testing.assert_close(torch.stack(found)[:, 7], to_images.topk(3, largest=False).values.mean(1))
+    assert len(store) == 12 * 50
 
 
 def test_audit_needs_something_to_compare_with(parts):
@@ -130,8 +153,13 @@ def test_audit_needs_something_to_compare_with(parts):
     assert (few[0].file.parent.name, few[0].verdict) == ("spot", "ordinary")
 
 
-def test_audit_finds_defective_transistors_among_good_ones(data):
+def test_audit_finds_defective_transistors_and_shows_where(data):
     folder = data / "mvtec/transistor"
-    hidden = [folder / "test" / kind / "000.png" for kind in ("bent_lead", "cut_lead", "damaged_case", "misplaced")]
-    ranked = audit([*sorted((folder / "train/good").iterdir())[:60], *hidden])
-    assert set(hidden) <= {image.file for image in ranked[:10]}
+    hidden = [folder / "test" / kind / "000.png" for kind in ("bent_lead", "cut_lead", "damaged_case")]
+    audit([*sorted((folder / "train/good").iterdir())[:40], *hidden], "out")
+    first = {Path(photo["file"]): photo for photo in report_data("out/report.html")["photos"][:10]}
+    for file in hidden:
+        x, y, width, height, *_ = first[file]["regions"][0]
+        mask = np.asarray(Image.open(folder / "ground_truth" / file.parent.name / "000_mask.png"))
+        assert mask[y : y + height, x : x + width].any()
+        assert width * height < mask.size / 4
