@@ -19,7 +19,6 @@ from tt_patchcore.bank.whitening import with_positions
 from tt_patchcore.export.graph_search import GraphSearch
 from tt_patchcore.features import bfloat16
 from tt_patchcore.images.roi import Roi
-from ttpc import TTCloud
 from ttpc.search.precision import full_precision
 from ttpc.support.checks import positive_int
 
@@ -147,26 +146,23 @@ class TTPatchcoreModel(PatchcoreModel):
 
         with nullcontext() if torch.compiler.is_compiling() else full_precision(self.bank.device):
             patches = self.bank.whiten(patches)
-            found = self._searcher.nearest(patches, 1)
-            distances, indices = (values.reshape(embedding.shape[0], -1) for values in found)
-            score = self._image_score(distances, indices, patches)
+            if self.graph_search is None:
+                distances, indices = (part.view(len(embedding), -1) for part in self.bank.cloud.nearest(patches))
+                score = self._image_score(distances, indices, patches)
+            else:
+                n = patches.shape[0] // embedding.shape[0]
+                distances, score = self.graph_search(patches.reshape(-1, n, patches.shape[1]), self.num_neighbors)
             anomaly_map = self.to_map(distances.to(embedding.device), embedding.shape[-2:], input_tensor.shape[-2:])
         return InferenceBatch(pred_score=score.to(self.memory_bank), anomaly_map=anomaly_map.to(self.memory_bank))
-
-    @property
-    def _searcher(self) -> GraphSearch | TTCloud:
-        return self.bank.cloud if self.graph_search is None else self.graph_search
 
     def _image_score(self, distances: Tensor, indices: Tensor, patches: Tensor) -> Tensor:
         """The worst patch's distance (s*), discounted when its nearest point (m*) has close neighbours."""
         score, worst = distances.max(1)
-        cloud = self._searcher
+        cloud = self.bank.cloud
         if (support := min(self.num_neighbors, len(cloud))) == 1:
             return score
         worst = worst + torch.arange(distances.shape[0], device=worst.device) * distances.shape[1]
         nearest = indices.flatten()[worst]
-        if self.graph_search is not None:  # the weight depends on which point is nearest, so search again in full
-            score, nearest = (found[:, 0] for found in cloud.nearest(patches[worst], support))
         neighbors = cloud[cloud.nearest(cloud[nearest], support)[1]]
         to_neighbors = torch.linalg.vector_norm(neighbors - patches[worst, None], dim=2)
         return (1 - to_neighbors.softmax(1)[:, 0]) * score

@@ -1,16 +1,16 @@
-"""Exports that agree with `engine.predict`, and that replace an earlier export only when they are whole."""
+"""Exports that agree with `engine.predict`, and that replace an earlier export only when they are whole and checked."""
 
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from anomalib.post_processing import PostProcessor
+import torch
+from anomalib.deploy import CompressionType
 
-from tt_patchcore.export.graph_search import GraphSearch
-from tt_patchcore.thresholds import NO_THRESHOLD, has_threshold
+from tt_patchcore.export import check, onnx_graph, openvino_graph
 from tt_patchcore.torch_model import TTPatchcoreModel
 
 
@@ -18,50 +18,60 @@ class ExportMixin:
     """Wraps anomalib's three export methods."""
 
     model: TTPatchcoreModel
-    post_processor: Any
 
-    def to_torch(self, export_root: Path | str, *args: Any, **kwargs: Any) -> Path:
-        return _staged(super().to_torch, export_root, *args, **kwargs)  # type: ignore[misc]
+    def to_torch(self, export_root: Path | str, model_file_name: str = "model") -> Path:
+        with _staged(export_root) as scratch:
+            written = super().to_torch(scratch, model_file_name)  # type: ignore[misc]
+            if self.model.bank.patches_seen:
+                twin = torch.load(written, weights_only=False)["model"]  # a pickle, but the one just written
+                try:
+                    check.require(self, lambda photo: check.run_model(twin, photo), [check.photo_size(self)])
+                except check.ProbeError as error:
+                    warnings.warn(f"The export is not checked. {error}", stacklevel=2)
+        return Path(export_root) / written.relative_to(scratch)
 
-    def to_onnx(self, export_root: Path | str, *args: Any, **kwargs: Any) -> Path:
-        kwargs.setdefault("opset_version", 18)  # the oldest that torch writes without converting
-        kwargs.setdefault("external_data", False)
-        with self._as_static_graph():
-            return _staged(super().to_onnx, export_root, *args, **kwargs)  # type: ignore[misc]
+    def to_onnx(
+        self,
+        export_root: Path | str,
+        model_file_name: str = "model",
+        input_size: tuple[int, int] | None = None,
+        **kwargs: Any,
+    ) -> Path:
+        name = Path("weights", "onnx", f"{model_file_name}.onnx")
+        with _staged(export_root) as scratch:
+            graph = onnx_graph.trace(self, super().to_onnx, input_size, kwargs)  # type: ignore[misc]
+            onnx_graph.save(graph, scratch / name, kwargs.get("external_data", False))
+        return Path(export_root) / name
 
-    def to_openvino(self, export_root: Path | str, *args: Any, **kwargs: Any) -> Path:
-        # The file cannot ask for this: OpenVINO drops a layer's precision mark when it fuses matrix products.
-        warnings.warn(
-            "Load this export with config={'INFERENCE_PRECISION_HINT': 'f32'}. On recent CPUs and GPUs OpenVINO "
-            "otherwise computes in 16 bits, which changes scores and verdicts.",
-            stacklevel=2,
-        )
-        return _staged(super().to_openvino, export_root, *args, **kwargs)  # type: ignore[misc]
-
-    @contextmanager
-    def _as_static_graph(self) -> Iterator[None]:
-        post = self.post_processor
-        # A graph cannot leave its verdicts out at run time, and comparing with no threshold would pass every part.
-        mute = isinstance(post, PostProcessor) and post.enable_thresholding and not has_threshold(post)
-        self.model.graph_search = GraphSearch(self.model.bank.cloud)
-        if mute:
-            warnings.warn(NO_THRESHOLD, stacklevel=1)
-            post.enable_thresholding = False
-        try:
-            yield
-        finally:
-            self.model.graph_search = None
-            if mute:
-                post.enable_thresholding = True
+    def to_openvino(
+        self,
+        export_root: Path | str,
+        model_file_name: str = "model",
+        input_size: tuple[int, int] | None = None,
+        compression_type: CompressionType | None = None,
+        datamodule: Any = None,
+        metric: Any = None,
+        task: Any = None,
+        max_drop: float = 0.01,
+        ov_kwargs: dict[str, Any] | None = None,
+        onnx_kwargs: dict[str, Any] | None = None,
+    ) -> Path:
+        """`datamodule`, `metric`, `task` and `max_drop` serve only the compressions that are refused."""
+        compression = openvino_graph.parse_compression(compression_type)
+        name = Path("weights", "openvino", f"{model_file_name}.xml")
+        with _staged(export_root) as scratch:
+            graph = onnx_graph.trace(self, super().to_onnx, input_size, onnx_kwargs or {})  # type: ignore[misc]
+            openvino_graph.save(self, graph, scratch / name, compression, ov_kwargs or {})
+        return Path(export_root) / name
 
 
-def _staged(export: Callable[..., Path], root: Path | str, *args: Any, **kwargs: Any) -> Path:
-    """Export into a scratch folder inside `root`, then move the files to their places."""
+@contextmanager
+def _staged(root: Path | str) -> Iterator[Path]:
+    """A scratch folder inside `root`, whose files move to their places there if all goes well."""
     Path(root).mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial", dir=root) as scratch:
-        written = export(scratch, *args, **kwargs)
-        target = Path(root) / written.relative_to(scratch)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        for file in sorted(written.parent.iterdir()):
-            file.replace(target.parent / file.name)
-    return target
+        yield Path(scratch)
+        for file in sorted(path for path in Path(scratch).rglob("*") if path.is_file()):
+            target = root / file.relative_to(scratch)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            file.replace(target)

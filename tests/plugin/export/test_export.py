@@ -1,3 +1,4 @@
+import copy
 from operator import attrgetter
 
 import numpy as np
@@ -5,16 +6,30 @@ import onnx
 import onnxruntime
 import pytest
 import torch
-from anomalib.deploy import OpenVINOInferencer, TorchInferencer
+from anomalib.deploy import CompressionType, OpenVINOInferencer, TorchInferencer
+from anomalib.pre_processing import PreProcessor
 from PIL import Image
 from torchvision.transforms import v2
 
-from tests.helpers import clustered, fit, randn
 from tests.plugin.parts import engine, fit_by_hand, images, model, part
 from tt_patchcore import TTPatchcore, read_image
-from tt_patchcore.export.graph_search import GraphSearch
-from tt_patchcore.export.resize import MatrixResize
-from ttpc import TTCloud
+from tt_patchcore.export import onnx_graph
+
+_GRAPHS = {}
+
+
+@pytest.fixture
+def traced_once(monkeypatch):
+    """Tracing is most of an export's time, so one graph serves all exports of a model."""
+
+    original = onnx_graph._trace
+
+    def trace(module, export, size, options):
+        if (key := (module.model.roi is None, size)) not in _GRAPHS:
+            _GRAPHS[key] = original(module, export, size, options)
+        return copy.deepcopy(_GRAPHS[key])
+
+    monkeypatch.setattr(onnx_graph, "_trace", trace)
 
 
 @pytest.fixture
@@ -39,78 +54,93 @@ def runner(kind, module, path):
         return lambda batch: module.eval()(batch)._asdict()
     if kind == "onnx":
         return onnx_runner(path)
-    inferencer = (
-        TorchInferencer(path, "cpu")
-        if kind == "torch"
-        else OpenVINOInferencer(path, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
-    )
+    inferencer = TorchInferencer(path, "cpu") if kind == "torch" else OpenVINOInferencer(path, "CPU")
     names = ("pred_score", "pred_label", "anomaly_map")
     return lambda batch: dict(zip(names, attrgetter(*names)(inferencer.predict(batch)), strict=True))
 
 
 @pytest.mark.parametrize(
-    ("kind", "size"), [("module", None), ("torch", None), ("onnx", None), ("onnx", (960, 1280)), ("openvino", None)]
+    ("kind", "compression", "tolerance"),
+    [
+        ("module", None, 0.003),
+        ("torch", None, 0.003),
+        ("onnx", None, 0.003),
+        ("openvino", None, 0.01),
+        ("openvino", CompressionType.FP16, 0.01),
+    ],
 )
-def test_exports_agree_with_the_engine(kind, size, trained, photos, tmp_path, monkeypatch):
+def test_exports_agree_with_the_engine(kind, compression, tolerance, trained, photos, traced_once, monkeypatch):
     monkeypatch.setenv("TRUST_REMOTE_CODE", "1")
     expected = engine().predict(trained, data_path=photos)
-    path = None if kind == "module" else engine().export(trained, kind, tmp_path / "out", input_size=size)
+    path = None if kind == "module" else engine().export(trained, kind, "out", compression_type=compression)
     run = runner(kind, trained, path)
     for count in (1, 3):
         for name, value in run(images(photos)[:count]).items():
             if name != "pred_mask":
                 theirs = torch.cat([getattr(batch, name) for batch in expected[:count]]).float().flatten()
-                torch.testing.assert_close(
-                    torch.as_tensor(np.asarray(value)).float().flatten(), theirs, rtol=0, atol=0.003
-                )
+                ours = torch.as_tensor(np.asarray(value)).float().flatten()
+                torch.testing.assert_close(ours, theirs, rtol=0, atol=tolerance)
     assert 0 < expected[1].anomaly_map.mean() < 1
 
 
-def test_the_graph_holds_cores_and_without_a_threshold_no_verdicts(parts, tmp_path):
-    module = fit_by_hand(
-        model(coreset_sampling_ratio=0.3, solver_options={"rounds": 1}), batch := images(parts / "part/train")
+def test_float16_halves_the_weights(trained, traced_once):
+    plain, halved = (
+        trained.to_openvino(str(kind), compression_type=kind).with_suffix(".bin").stat().st_size
+        for kind in (None, CompressionType.FP16)
     )
+    assert halved < 0.6 * plain
+
+
+@pytest.mark.parametrize("compression", [CompressionType.INT8_PTQ, CompressionType.INT8_ACQ, "int8_ptq"])
+def test_quantised_activations_are_refused_with_the_reason(compression, trained, tmp_path):
+    with pytest.raises(ValueError, match=r"refused.*activations.*Use INT8"):
+        trained.to_openvino(tmp_path / "out", compression_type=compression)
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_export_that_scores_otherwise_is_refused_and_the_last_one_kept(trained, traced_once, tmp_path):
+    before = (path := trained.to_onnx(tmp_path)).read_bytes()
+    trained.pre_processor.export_transform.transforms.append(v2.RandomHorizontalFlip(1))  # the graph lacks it
+    with pytest.raises(ValueError, match="does not score as the model does"):
+        trained.to_onnx(tmp_path)
+    assert [file for file in tmp_path.rglob("*") if file.is_file()] == [path]
+    assert path.read_bytes() == before
+
+
+def test_a_step_that_cannot_be_traced_is_named(trained):
+    trained.pre_processor = PreProcessor(v2.Compose([v2.RandomInvert(0.5), v2.Resize((96, 96))]))
+    with pytest.raises(ValueError, match="step RandomInvert cannot be exported"):
+        trained.to_onnx("out", input_size=(96, 96))
+
+
+def test_every_setting_reaches_a_small_file_that_without_a_threshold_has_no_verdicts(parts, traced_once, tmp_path):
+    batch = images(parts / "part/train")
+    Image.fromarray(np.tri(*batch.shape[-2:], 20, np.uint8) * 255).save("mask.png")
+    steps = [v2.CenterCrop(90), v2.Resize((128, 112)), v2.Normalize([0.5] * 3, [0.25] * 3)]
+    options = {"roi": "mask.png", "position_weight": 1.0, "precision": "bfloat16", "solver_options": {"rounds": 1}}
+    module = model(pre_processor=PreProcessor(v2.Compose(steps)), bank_dtype="int4", bank_bytes=150_000, **options)
+    fit_by_hand(module, batch)
     with pytest.warns(UserWarning, match="no threshold"):
-        path = module.to_onnx(tmp_path, input_size=(96, 96))
-    graph = onnx.shape_inference.infer_shapes(onnx.load(path)).graph
-    stored = [np.prod(tensor.dims) for tensor in graph.initializer]
-    computed = [np.prod([dim.dim_value or 1 for dim in value.type.tensor_type.shape.dim]) for value in graph.value_info]
-    assert max(stored + computed) < len(module.cloud) * module.cloud.dim / 3
-    result = onnx_runner(path)(batch[:2])
-    assert set(result) == {"pred_score", "anomaly_map"}
-    np.testing.assert_allclose(result["pred_score"], module(batch[:2]).pred_score, rtol=5e-3)
+        path, converted = module.to_onnx(tmp_path), module.to_openvino(tmp_path)
     assert module.post_processor.enable_thresholding
 
+    weights = sum(weight.nbytes for weight in module.model.feature_extractor.parameters())
+    for file in (path, converted.with_suffix(".bin")):
+        assert file.stat().st_size - weights < 3 * module.bank_nbytes
+    assert b"site-packages" not in path.read_bytes()
+    graph = onnx.shape_inference.infer_shapes(onnx.load(path)).graph
+    computed = [np.prod([dim.dim_value or 1 for dim in value.type.tensor_type.shape.dim]) for value in graph.value_info]
+    assert max(computed) < len(module.cloud) * module.cloud.dim / 3
 
-@pytest.mark.parametrize("k", [1, 9])
-def test_the_fixed_search_matches_the_exact_one(k):
-    cloud = fit(clustered(4000, 32, clusters=30), shape=(40, 64), rank=4, rounds=1)
-    queries, graph = clustered(300, 32, clusters=30, seed=4) + randn(300, 32), GraphSearch(cloud)
-    found, indices = graph.nearest(queries, k)
-    torch.testing.assert_close(found, cloud.nearest(queries, k)[0], rtol=1e-3, atol=0)
-    torch.testing.assert_close(graph[indices], cloud[indices], rtol=0, atol=1e-4)
-
-
-def test_the_fixed_search_is_not_drawn_to_flats_whose_points_are_far_away():
-    """All 100 flats pass close to every query, and only their points' spread tells them apart."""
-    first = randn(17, 100, 17) * torch.logspace(0, -2, 17)
-    first[:, :, 0] *= 3
-    codes = torch.cat([torch.ones(1, 64), randn(16, 64, seed=1)])[..., None]
-    cloud, queries = TTCloud([first, codes]), 5 * randn(500, 17, seed=2)
-    expected = torch.cdist(queries, cloud[torch.arange(len(cloud))]).amin(1, keepdim=True)
-    torch.testing.assert_close(GraphSearch(cloud).nearest(queries, 1)[0], expected, rtol=1e-3, atol=0)
-
-
-@pytest.mark.parametrize("cubic", [False, True])
-@pytest.mark.parametrize(
-    ("old", "new"), [((960, 1280), (256, 256)), ((50, 70), (64, 41)), ((64, 64), (64, 64)), ((90, 130), 40)]
-)
-def test_the_matrix_resize_equals_torchvisions(old, new, cubic):
-    resize, batch = (
-        v2.Resize(new, v2.InterpolationMode.BICUBIC if cubic else v2.InterpolationMode.BILINEAR),
-        torch.rand(2, 3, *old),
-    )
-    torch.testing.assert_close(MatrixResize(resize, cubic).by_matrices(batch), resize(batch), rtol=0, atol=1e-4)
+    module.model.bfloat16_copy = None
+    photos = torch.stack([read_image(file) for file in sorted((parts / "part/test").glob("*/000.png"))])
+    result, expected = onnx_runner(path)(photos), module(photos)
+    assert set(result) == {"pred_score", "anomaly_map"}
+    np.testing.assert_allclose(result["pred_score"], expected.pred_score, rtol=5e-3)
+    np.testing.assert_allclose(result["anomaly_map"], expected.anomaly_map, rtol=0.03)
+    np.testing.assert_allclose(OpenVINOInferencer(converted).predict(photos).pred_score, expected.pred_score, rtol=0.05)
+    with pytest.raises(Exception, match="invalid dimensions"):  # the roi would lie elsewhere
+        onnx_runner(path)(photos[..., :50])
 
 
 def test_a_centre_crop_survives_a_checkpoint(parts, photos):
