@@ -139,6 +139,7 @@ def _with_nibbles(state: Mapping[str, Tensor], level: int) -> tuple[Tensor, Tens
     count = len(scales) * wide.numel()
     if wide.ndim != 2 or packed.shape != ((count + 1) // 2,) or scales.shape[1:] != (len(wide), 1):
         raise ValueError(f"the tensors of core {level} do not fit each other.")
-    nibbles = torch.stack([packed & 15, packed >> 4], 1).flatten()[:count].view(len(scales), *wide.shape)
-    levels = torch.cat([wide[None], nibbles.to(torch.int8) * 2 - _TOP_LEVEL])
+    high = (packed.float() / 16).floor()  # not by shifts: exports trace these steps, and runtimes lack them for bytes
+    nibbles = torch.stack([packed.float() - 16 * high, high], 1).flatten()[:count].view(len(scales), *wide.shape)
+    levels = torch.cat([wide.float()[None], nibbles * 2 - _TOP_LEVEL])
     return as_vectors(levels, level), as_vectors(torch.cat([state[f"scale{level}"][None], scales.float()]), level)

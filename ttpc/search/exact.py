@@ -38,10 +38,10 @@ class ExactSearch:
 
         squares, indices, magnitudes = (self._search if k <= _COMPILED_MOST_K else self._in_torch)(queries, k)
         # Rounding that blurs the first distance but not the last leaves the choice of points right.
-        sharp = (magnitudes / _MAX_CANCELLATION)[:, None] < squares
-        sharp &= ((magnitudes.clamp(_SMALLEST, _LARGEST) == magnitudes) & (squares[:, -1] < torch.inf))[:, None]
+        least = magnitudes.clamp_min(_SMALLEST).div_(_MAX_CANCELLATION)
+        sharp = (least.unsqueeze(1) < squares) & (squares < _LARGEST / _MAX_CANCELLATION)
         distances = squares.sqrt_()
-        if len(rows := (~sharp[:, 0]).nonzero()[:, 0]):
+        if len(rows := (~sharp.all(1)).nonzero().view(-1)):
             points, chosen, lost = (part[rows].to(self._host) for part in (queries, indices, ~sharp[:, -1]))
             points = points.double()
             if lost.any():
