@@ -104,7 +104,7 @@ def _words(vectors: Tensor, int8: bool) -> tuple[Tensor, Tensor, Tensor]:
     if not int8:
         readings[..., 0] = 1
         return padded(vectors.float(), *whole, 4), readings, vectors
-    steps = (vectors.abs().amax(-1, keepdim=True) / 127).float()
-    levels = (vectors / steps).nan_to_num_().round_().clamp_(-127, 127)
+    steps = (vectors.abs().amax(-1, keepdim=True) / simd.TOP_LEVEL).float()
+    levels = (vectors / steps).nan_to_num_().round_().clamp_(-simd.TOP_LEVEL, simd.TOP_LEVEL)
     readings[..., :1], readings[..., 1:2] = steps, 128 * steps * levels.sum(-1, keepdim=True)
     return padded(levels.to(torch.int8), *whole, 4).contiguous().view(torch.int32), readings, levels * steps

@@ -5,8 +5,8 @@ import os
 import torch
 
 MEANINGS = {
-    "int8": "compiled kernels; int8 products (VNNI) rule flats out, and float32 searches the rest",
-    "float32": "compiled kernels in float32; int8 needs a processor with AVX-512 VNNI or AVX-VNNI",
+    "int8": "compiled kernels; int8 products rule flats out, and float32 searches the rest",
+    "float32": "compiled kernels in float32; with AVX-512, int8 needs VNNI",
     "torch": "torch's float32 products; the compiled kernels need numba and an x86 processor with AVX2",
     "bulk": "torch's float32 products, in few large operations",
 }
@@ -25,7 +25,7 @@ def search_path(device: torch.device | str = "cpu") -> str:
         return "torch"
     if not simd.HAS_AVX2:
         return "torch"
-    held_back = os.environ.get("ATEN_CPU_CAPABILITY") in ("default", "avx2")  # what holds torch back holds us too
+    held_back = simd.HAS_VNNI and os.environ.get("ATEN_CPU_CAPABILITY") in ("default", "avx2")  # as torch is
     return "int8" if simd.HAS_INT8 and not held_back else "float32"
 
 

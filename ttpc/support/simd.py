@@ -23,7 +23,9 @@ _FEATURES = (binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is
 )
 HAS_AVX2 = "+avx2" in _FEATURES and "+fma" in _FEATURES and config.ENABLE_AVX and not config.DISABLE_JIT
 HAS_AVX512 = "+avx512f" in _FEATURES
-HAS_INT8 = ("+avx512vnni" if HAS_AVX512 else "+avxvnni") in _FEATURES
+HAS_VNNI = ("+avx512vnni" if HAS_AVX512 else "+avxvnni") in _FEATURES
+HAS_INT8 = HAS_VNNI or (HAS_AVX2 and not HAS_AVX512)
+TOP_LEVEL = 127 if HAS_VNNI else 63  # of the signed factors: AVX2 adds two products in 16 bits, which must hold them
 
 _REGISTER = 16 if HAS_AVX512 else 8  # float32 lanes
 ROWS = 4  # that `products` multiplies at once
@@ -110,8 +112,8 @@ def _read(builder: Any, address: Any, kind: Any) -> Any:
     return builder.load(builder.bitcast(address, kind.as_pointer()), align=4, typ=kind)
 
 
-def _call(builder: Any, name: str, *args: Any) -> Any:
-    kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+def _call(builder: Any, name: str, *args: Any, result: Any = None) -> Any:
+    kind = ir.FunctionType(args[0].type if result is None else result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
@@ -201,12 +203,22 @@ def _products(lanes: int) -> Any:
     return products
 
 
+def _multiply_add(builder: Any, column: Any, row: Any, total: Any, int8: bool) -> Any:
+    if not int8:
+        return _call(builder, f"llvm.fma.v{_REGISTER}f32", column, row, total)
+    if HAS_VNNI:
+        return _call(builder, f"llvm.x86.avx512.vpdpbusd.{32 * _REGISTER}", total, column, row)
+    octets, halves = ir.VectorType(ir.IntType(8), 32), ir.VectorType(ir.IntType(16), 16)
+    factors = (builder.bitcast(factor, octets) for factor in (column, row))
+    pairs = _call(builder, "llvm.x86.avx2.pmadd.ub.sw", *factors, result=halves)
+    return builder.add(total, _call(builder, "llvm.x86.avx2.pmadd.wd", pairs, halves([1] * 16), result=total.type))
+
+
 def _multiply(builder: Any, left: Any, right: Any, depth: Any, lanes: int, int8: bool) -> list[Any]:
     """[ROWS, depth] times [depth, lanes], with the sums held in registers. `depth` must be even."""
     size, number = depth.type, _INT if int8 else _FLOAT
     register, parts = ir.VectorType(number, _REGISTER), lanes // _REGISTER
     chains = max(1, _IN_FLIGHT // (ROWS * parts))  # narrow products sum the even and the odd terms apart
-    instruction = f"llvm.x86.avx512.vpdpbusd.{32 * _REGISTER}" if int8 else f"llvm.fma.v{_REGISTER}f32"
     sums = {
         (chain, row, part): cgutils.alloca_once_value(builder, ir.Constant(register, None))
         for chain in range(chains)
@@ -219,8 +231,7 @@ def _multiply(builder: Any, left: Any, right: Any, depth: Any, lanes: int, int8:
             scalar = _read(builder, builder.gep(left, [builder.add(builder.mul(depth, size(row)), term)]), number)
             at = builder.add(builder.mul(term, size(lanes)), size(part * _REGISTER))
             factors = _read(builder, builder.gep(right, [at]), register), _splat(builder, scalar, _REGISTER)
-            operands = (builder.load(total), *factors) if int8 else (*factors, builder.load(total))
-            builder.store(_call(builder, instruction, *operands), total)
+            builder.store(_multiply_add(builder, *factors, builder.load(total), int8), total)
 
     vectors = []
     for row in range(ROWS):

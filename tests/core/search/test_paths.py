@@ -185,6 +185,17 @@ def test_no_bound_exceeds_its_flats_nearest_point_and_most_rule_it_out(heavy_tai
     assert np.mean(bounds > truth.min(1, keepdims=True)) > 0.7
 
 
+@pytest.mark.skipif(HERE != "int8", reason="no int8 products here")
+def test_int8_sums_hold_when_every_level_is_the_largest():
+    from ttpc.search.compiled import CompiledSearch
+
+    first = torch.zeros(64, 2, 5)
+    first[:, 0, 0], first[:, 1, 0] = 1, -1
+    flats, queries = Flats([first, torch.ones(5, 3, 1)], torch.float32), torch.tensor([[3.0], [-3.0]]).repeat(1, 64)
+    bounds = CompiledSearch(flats, int8=True).bound(queries.numpy())[0][:, :2]
+    np.testing.assert_allclose(bounds, 64 * np.array([[4, 16], [16, 4]]), rtol=0.01)
+
+
 def test_a_gpu_searches_an_image_in_100_operations_and_5_syncs(monkeypatch):
     take("bulk", monkeypatch)
     cloud, queries = bank()
@@ -218,5 +229,5 @@ assert "numba" not in sys.modules
 import numba.core.caching
 numba.core.caching.CacheImpl._locator_classes = []  # as when no folder can be written to
 assert_exact(random_cloud(50, (30, 70), 9), randn(99, 50, seed=7), 3)
-assert ttpc.search.search_path() == "float32" and "ttpc.search.kernels" in sys.modules"""
+assert ttpc.search.search_path() == "int8" and "ttpc.search.kernels" in sys.modules"""
     python("-c", script, env={"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma", "NUMBA_OPT": "1"})
