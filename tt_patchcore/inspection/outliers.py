@@ -14,10 +14,12 @@ import ttpc
 from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.bank.whitening import Whitening, fit_whitening
 from ttpc.fitting import fitting_device
+from ttpc.support.blocks import nearest_rows
 from ttpc.support.group import Group
 
 _MAX_FULL_DIM, _WHITENED_AXES = 256, 8  # as in a bank, narrow patches are whitened fully and wide ones along few axes
 _ROUGH_SAMPLE, _ROUGH_VECTORS = 16_000, 300  # the patches that a rough cloud is fitted to, and its size in patches
+_DRAWN, _NTH, _DRAWN_SHARE = 1024, 3, 0.5  # a rough distance is at least this share of that to the nth of a few patches
 _CANDIDATES = 16  # patches of each image that are compared exactly
 _WITNESSES = 5  # a patch's distance is the mean over this many images, so that repeats of a defect do not hide it
 _REFERENCES = 300  # images to compare with, at most: past that, the disk stays flat and the time grows in step
@@ -40,12 +42,12 @@ def patch_distances(
         return []
     dim, group = store.shape[1], Group(fitting_device(device), seed)
     whiten = fit_whitening(store, min(_WHITENED_AXES, dim // 4), group, full=dim <= _MAX_FULL_DIM)
-    rough = [_rough_cloud(store, references[half::2], whiten, seed) for half in (1, 0)]
+    rough = [_rough_measure(store, references[half::2], whiten, seed) for half in (1, 0)]
     witnesses = max(1, min(_WITNESSES, len(references) // 4))
 
     def oddest(number: int, patches: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rows = whiten(patches)
-        distances = rough[number % 2].nearest(rows)[0][:, 0]
+        distances = rough[number % 2](rows)
         chosen = distances.topk(min(_CANDIDATES, len(rows))).indices
         return distances, chosen, rows[chosen]
 
@@ -66,13 +68,25 @@ def patch_distances(
     return results
 
 
-def _rough_cloud(store: EmbeddingStore, spans: list[slice], whiten: Whitening, seed: int) -> ttpc.TTCloud:
-    """It follows where the patches are dense, so a defect in these images is hardly learned."""
+def _rough_measure(
+    store: EmbeddingStore, spans: list[slice], whiten: Whitening, seed: int
+) -> Callable[[Tensor], Tensor]:
+    """Distances from a cloud that follows where the patches are dense, so a defect in these images is hardly learned.
+
+    A gross one may be learned all the same, and would hide its repeats. But few drawn patches lie near it.
+    """
     generator, each = torch.Generator().manual_seed(seed), _ROUGH_SAMPLE // len(spans)
     drawn = [store[span][torch.randperm(span.stop - span.start, generator=generator)[:each]] for span in spans]
     sample = whiten(torch.cat(drawn))
     budget = max(2, len(sample) * _ROUGH_VECTORS // _ROUGH_SAMPLE) * sample.shape[1]
-    return ttpc.fit(sample, budget, seed=seed, progress=False, rounds=1, tail_power=0)
+    cloud = ttpc.fit(sample, budget, seed=seed, progress=False, rounds=1, tail_power=0)
+    few = sample[:: -(-len(sample) // _DRAWN)]
+
+    def measure(rows: Tensor) -> Tensor:
+        to_few = nearest_rows(rows, few, min(_NTH, len(few)))[0][:, -1].sqrt()
+        return cloud.nearest(rows)[0][:, 0].maximum(_DRAWN_SHARE * to_few)
+
+    return measure
 
 
 def _to_nearest(queries: Tensor, points: Tensor) -> Tensor:

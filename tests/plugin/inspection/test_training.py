@@ -128,6 +128,7 @@ def test_audit_puts_a_repeated_defect_first_and_goes_on_past_a_bad_file(mixed, c
     assert {Path(row["file"]).stem for row in rows[:2]} == {"odd"}
     scores = [float(row["score"]) for row in rows]
     assert scores == sorted(scores, reverse=True)
+    assert scores[0] == pytest.approx(scores[1], rel=1e-3)  # they are copies
     first = report_data("out/report.html")["photos"][0]
     x, y, width, height, *_ = first["regions"][0]
     spot = part(21, defect=True)[1]
