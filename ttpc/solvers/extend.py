@@ -30,7 +30,7 @@ def extend(old: TTCloud, source: Source, share: float, seed: int) -> TTCloud:
     cannot move a flat far. Both are tried, and the one with the lower loss is kept.
     """
     group = Group(old.device, seed)
-    size = 2 * ALS().sample_size(Layout(old.shape, old.ranks), old.dim)
+    size = 2 * min(ALS().sample_size(Layout(old.shape, old.ranks), old.dim), len(old) + source.count + 64)
     share = min(max(share, _SHARES[0]), _SHARES[1])
 
     def mixture(weights: Tensor) -> Tensor:

@@ -30,8 +30,12 @@ def test_a_save_that_fails_halfway_leaves_the_old_checkpoint(parts, tmp_path, mo
 
 
 @needs_linux
-def test_two_processes_share_one_bank_thresholds_and_metrics(parts, trained, tmp_path):
-    torchrun("-m", "tests.plugin.engine.two_processes", parts, "fit")
+def test_two_processes_share_one_bank_thresholds_and_metrics_and_end_when_one_dies(parts, trained, tmp_path):
+    done = torchrun("-m", "tests.plugin.engine.two_processes", parts, check=False)
+    assert "the second process dies now" in done.stdout, done.stderr[-3000:]
+    assert done.returncode != 0
+    assert not Path("survivor.ckpt").exists()
+
     first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
     assert first == second
     (version,) = (runs := Path("results/TTPatchcore/MVTecAD/part")).glob("v*")
@@ -55,11 +59,3 @@ def test_two_processes_share_one_bank_thresholds_and_metrics(parts, trained, tmp
         raw(TTPatchcore.load_from_checkpoint("uneven.ckpt"), checks).pred_score.max()
         < 0.6 * raw(trained, checks).pred_score.min()
     )
-
-
-@needs_linux
-def test_a_process_that_dies_ends_the_job(parts):
-    done = torchrun("-m", "tests.plugin.engine.two_processes", parts, "die", check=False)
-    assert done.returncode != 0
-    assert "the second process dies now" in done.stdout
-    assert not list(Path().glob("*.ckpt"))

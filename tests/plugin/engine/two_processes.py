@@ -1,4 +1,4 @@
-"""Run by torchrun: training on even shards, then on uneven ones where only the second process sees checks."""
+"""Run by torchrun: training on even shards; on uneven ones, with checks in the second only; and a process that dies."""
 
 import json
 import os
@@ -32,8 +32,8 @@ def summary(module):
     return {"patches": module.model.bank.patches_seen, "cloud": module.cloud[::50].flatten().tolist()}
 
 
-def main(parts, mode):
-    even, trainer = model(), engine(**TWO, callbacks=[Die()] if mode == "die" else [])
+def main(parts):
+    even, trainer = model(), engine(**TWO)
     metrics = trainer.train(even, datamodule=datamodule(parts))[0]
     report = {"even": {**summary(even), "metrics": metrics, "threshold": float(even.post_processor.pixel_threshold)}}
     batches = trainer.predict(even, datamodule=datamodule(parts))
@@ -48,6 +48,10 @@ def main(parts, mode):
         even.save("even.ckpt")
         uneven.save("uneven.ckpt")
         torch.save(pictures(range(50, 53), checked=True), "checks.pt")
+
+    doomed = lightning.Trainer(**QUIET, **TWO, enable_checkpointing=False, callbacks=[Die()])
+    doomed.fit(survivor := model(), datamodule=datamodule(parts))
+    survivor.save("survivor.ckpt")
 
 
 if __name__ == "__main__":
