@@ -4,6 +4,7 @@ Left alone, OpenVINO computes in 16 bits wherever the hardware has them, and tha
 mark on each operation. So all are marked, but for the backbone of a model that asked for 16 bits itself.
 """
 
+import copy
 import io
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
@@ -17,6 +18,7 @@ from anomalib.deploy import CompressionType
 from tt_patchcore.export import check, onnx_graph
 
 _KEEP_FLOAT32 = "precise_0"  # the name and version of OpenVINO's mark
+_BANK = "graph_search.flats."  # in the names of the bank's tensors
 _BACKBONE = "feature_extractor"  # in the tracer's note of the module that an operation came from
 
 
@@ -39,7 +41,7 @@ def save(model: Any, graph: Any, path: Path, compression: CompressionType | None
     """Convert `graph`, check it as OpenVINO runs it by default, and write it without the raw outputs."""
     import openvino
 
-    converted = openvino.convert_model(io.BytesIO(graph.SerializeToString()), **options)
+    converted = _convert(graph, options)
     if compression is not None:
         converted = _compress(converted, _backbone(converted, graph), compression)
     halved = model.model.bfloat16_copy is not None or model.model.memory_bank.dtype != torch.float32
@@ -60,8 +62,34 @@ def save(model: Any, graph: Any, path: Path, compression: CompressionType | None
     for result in converted.get_results():
         if result.output(0).get_names() & set(check.RAW):
             converted.remove_result(result)
+    for op in converted.get_ops():  # without a threshold the outputs are the raw ones, and would answer to both names
+        for output in op.outputs():
+            if output.get_names() & set(check.RAW):
+                output.set_names(output.get_names() - set(check.RAW))
     path.parent.mkdir(parents=True, exist_ok=True)
     openvino.save_model(converted, path, compress_to_fp16=False)
+
+
+def _convert(graph: Any, options: Mapping[str, Any]) -> Any:
+    """The converter works out all that is constant, and would store the search's tables, twenty times the bank.
+
+    So the bank's tensors pass through it as inputs. Loading the file then works the tables out.
+    """
+    import onnx
+    import openvino
+    from openvino import opset13
+
+    graph, bank = copy.deepcopy(graph), {}
+    for tensor in [tensor for tensor in graph.graph.initializer if _BANK in tensor.name]:
+        bank[tensor.name] = onnx.numpy_helper.to_array(tensor)
+        graph.graph.input.append(onnx.helper.make_tensor_value_info(tensor.name, tensor.data_type, tensor.dims))
+        graph.graph.initializer.remove(tensor)
+    converted = openvino.convert_model(io.BytesIO(graph.SerializeToString()), **options)
+    for parameter in converted.get_parameters():
+        for name in parameter.output(0).get_names() & bank.keys():
+            parameter.output(0).replace(opset13.constant(bank[name]).output(0))
+            converted.remove_parameter(parameter)
+    return converted
 
 
 def _compress(converted: Any, backbone: set[str], compression: CompressionType) -> Any:

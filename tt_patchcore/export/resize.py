@@ -5,6 +5,7 @@ training never saw. Here the antialiased resize is matrix products, which any ru
 a runtime may hold floats in 16 bits.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from anomalib.data.transforms import ExportableCenterCrop
 from anomalib.pre_processing import PreProcessor
 from anomalib.pre_processing.utils.transform import get_exportable_transform
 from torch import Tensor, nn
+from torch.nn import functional
 from torchvision import transforms
 from torchvision.transforms import InterpolationMode, v2
 
@@ -61,8 +63,9 @@ def _in_graph(step: Any, images: Tensor) -> Tensor:
         return _crop(_crop(images, 2, step.size[0]), 3, step.size[1])
     if type(step) is v2.GaussianBlur and step.sigma[0] == step.sigma[1]:
         return step.transform(images, {"sigma": list(step.sigma)})
-    if type(step) is v2.RandomRotation and step.degrees[0] == step.degrees[1]:
-        return step.transform(images, {"angle": step.degrees[0]})
+    fixed_angle = type(step) is v2.RandomRotation and step.degrees[0] == step.degrees[1]
+    if fixed_angle and not step.expand and not isinstance(step.fill, dict):
+        return _rotate(images, step)
     if type(step).__module__.startswith("torchvision.transforms.v2") and getattr(step, "p", None) in (0, 1):
         if isinstance(step, v2.RandomApply):
             return Steps(flatten(v2.Compose(step.transforms)) if step.p else [])(images)
@@ -77,6 +80,22 @@ def _crop(images: Tensor, axis: int, new: int) -> Tensor:
     sources = torch.arange(new, device=images.device) + ((spare + spare // 2 % 2) // 2 - missing // 2)
     kept = sources.clamp_min(0).minimum(torch.full_like(sources, old - 1))
     return images.index_select(axis, kept) * (kept == sources).to(images.dtype).reshape(-1, *[1] * (3 - axis))
+
+
+def _rotate(images: Tensor, step: v2.RandomRotation) -> Tensor:
+    """As torchvision's rotation, which fills its grid in a way that torch writes as an invalid graph."""
+    (height, width), angle = images.shape[-2:], math.radians(step.degrees[0])
+    left, top = step.center or (width / 2, height / 2)
+    x = torch.arange(width, device=images.device) + (0.5 - left)
+    y = torch.arange(height, device=images.device)[:, None] + (0.5 - top)
+    columns, rows = math.cos(angle) * x - math.sin(angle) * y + left, math.sin(angle) * x + math.cos(angle) * y + top
+    grid = torch.stack([columns * (2 / width) - 1, rows * (2 / height) - 1], 2).expand(images.shape[0], -1, -1, -1)
+    both = torch.cat([images, torch.ones_like(images[:, :1])], 1)
+    both = functional.grid_sample(both, grid.to(both), InterpolationMode(step.interpolation).value, align_corners=False)
+    if step.fill is None:
+        return both[:, :-1]
+    fill = images.new_tensor(step.fill).reshape(-1, 1, 1)
+    return (both[:, :-1] - fill) * both[:, -1:] + fill
 
 
 class MatrixResize(nn.Module):

@@ -89,7 +89,7 @@ class StoredFlats(nn.Module):
             centres,
             slopes,
             codes,
-            norms=grams.flatten(1) @ (codes[:, None] * codes).flatten(0, 1),
+            norms=((grams @ codes) * codes).sum(1),  # products of the codes alone would be stored, at great length
             to_centres=torch.cat([-2 * centres, centres.square().sum(1, keepdim=True)], 1),
             axes=torch.cat([axes, -axes @ centres[..., None]], 2),
             pulls=-2 * self.ridges.sqrt() * (turns.mT @ system),

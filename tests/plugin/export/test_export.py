@@ -126,7 +126,7 @@ def test_every_setting_reaches_a_small_file_that_without_a_threshold_has_no_verd
 
     weights = sum(weight.nbytes for weight in module.model.feature_extractor.parameters())
     for file in (path, converted.with_suffix(".bin")):
-        assert file.stat().st_size - weights < 3 * module.bank_nbytes
+        assert file.stat().st_size - weights < 300_000 + 2 * module.bank_nbytes  # in float32 the bank takes 1 MB
     assert b"site-packages" not in path.read_bytes()
     graph = onnx.shape_inference.infer_shapes(onnx.load(path)).graph
     computed = [np.prod([dim.dim_value or 1 for dim in value.type.tensor_type.shape.dim]) for value in graph.value_info]

@@ -8,7 +8,7 @@ from torch.export import Dim
 from torchvision.transforms import v2
 
 from tests.helpers import randn
-from tt_patchcore.export.resize import MatrixResize, Steps, keep_antialiasing
+from tt_patchcore.export.resize import MatrixResize, Steps, _rotate, keep_antialiasing
 
 
 @pytest.mark.parametrize("cubic", [False, True])
@@ -42,6 +42,13 @@ def test_a_graph_pre_processes_photos_of_any_size_as_training_does(steps, tmp_pa
         expected = v2.Compose(steps)(photo).numpy()
         assert abs(session.run(None, {"images": photo.numpy()})[0] - expected).max() < 1e-4
         assert abs(by_default(photo.numpy())[0] - expected).max() < 0.02  # in bfloat16, where the processor has it
+
+
+@pytest.mark.parametrize("options", [{}, {"fill": None}, {"fill": [0.2, 0.5, 1], "center": [11, 30]}])
+@pytest.mark.parametrize("mode", [v2.InterpolationMode.NEAREST, v2.InterpolationMode.BILINEAR])
+def test_the_graphs_rotation_equals_torchvisions(mode, options):
+    step, batch = v2.RandomRotation((-23, -23), mode, **options), randn(2, 3, 41, 56)
+    torch.testing.assert_close(_rotate(batch, step), step(batch), rtol=0, atol=1e-4)
 
 
 def test_an_export_transform_of_the_users_own_is_kept():
