@@ -90,24 +90,36 @@ def bound_flats(
 ) -> None:
     """Fill `bounds` [count, n], each query's most promising flat, and its squared distance from the origin.
 
-    `tile` [words, WIDE] is room for WIDE queries.
+    `tile` [words, WIDE] is room for WIDE queries. A flat's points lie in a ball, whose bound needs only the centre. The
+    axes are read only if that ball comes as near to one of the tile's queries as its nearest centre. Either bound holds.
     """
     centres, centre_readings, axes, readings, radii, centre_errors, axis_errors, rounding = outline
-    sizes, along = np.zeros((3, WIDE), float32), np.empty((ROWS, WIDE), float32)
+    sizes, to_centres = np.zeros((3, WIDE), float32), np.empty((len(centres), WIDE), float32)
     for start in range(0, len(queries), WIDE):
         _fill_tile(queries[start : start + WIDE], origin, tile, sizes, tile.dtype == np.dtype(np.int32))
         step, own, query_error = load(sizes, (0, 0)), load(sizes, (1, 0)), root(load(sizes, (2, 0)))
         store(owns, (start,), own)
         own, length = own * (1 - rounding), root(own)
 
+        nearest = full(np.inf)
+        for group in range(0, len(radii), ROWS):
+            sums = products(centres, (group, 0), tile, (0, 0))
+            for row in range(ROWS):
+                store(to_centres, (group + row, 0), sums[row])
+            for flat in range(group, min(group + ROWS, len(radii))):
+                to_centre = load(to_centres, (flat, 0)) * centre_readings[flat, 0] - centre_readings[flat, 1]
+                to_centre = to_centre * step + centre_readings[flat, 2] + own
+                store(to_centres, (flat, 0), to_centre)
+                nearest = if_less(to_centre, nearest, to_centre, nearest)
+        nearest = root(if_less(nearest, 0, 0, nearest))
+
         first, least = full(0), full(np.inf)
         for flat in range(len(radii)):
-            if flat % ROWS == 0:
-                sums = products(centres, (flat, 0), tile, (0, 0))
-                for row in range(ROWS):
-                    store(along, (row, 0), sums[row])
-            to_centre = load(along, (flat % ROWS, 0)) * centre_readings[flat, 0] - centre_readings[flat, 1]
-            to_centre, inside = to_centre * step + centre_readings[flat, 2] + own, full(0)
+            to_centre, inside = load(to_centres, (flat, 0)), full(0)
+            to_ball = root(if_less(to_centre, 0, 0, to_centre)) - (radii[flat] + centre_errors[flat]) - query_error
+            if lanes_below(to_ball, nearest) == 0:
+                store(bounds, (flat, start), if_less(0, to_ball, to_ball * to_ball, 0))
+                continue
             for axis in range(0, axes.shape[1], ROWS):
                 sums = products(axes, (flat, axis, 0), tile, (0, 0))
                 for row in range(ROWS):
