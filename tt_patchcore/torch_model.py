@@ -96,7 +96,7 @@ class TTPatchcoreModel(PatchcoreModel):
 
     def _features(self, images: Tensor) -> dict[str, Tensor]:
         exporting = torch.compiler.is_compiling() or torch.jit.is_tracing()
-        if self.bfloat16_copy is not None and not exporting and bfloat16.is_fast(images.device):
+        if self.bfloat16_copy is not None and not exporting:
             return self.bfloat16_copy(images)
         return self.feature_extractor(images.to(self.memory_bank.dtype, memory_format=torch.channels_last))
 

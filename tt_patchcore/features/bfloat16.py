@@ -32,7 +32,10 @@ def is_fast(device: torch.device) -> bool:
 
 
 class Bfloat16Copy:
-    """Runs `extractor` in bfloat16. The copy is made at first use, and again after new weights or a move."""
+    """Runs `extractor` fused, and in bfloat16 where that is fast.
+
+    The copy is made at first use, and again after new weights or a move.
+    """
 
     def __init__(self, extractor: nn.Module) -> None:
         self._extractor = extractor
@@ -46,14 +49,19 @@ class Bfloat16Copy:
         self._copy = None
 
     def __call__(self, images: Tensor) -> dict[str, Tensor]:
+        fast = is_fast(images.device)
+        dtype = torch.bfloat16 if fast else torch.float32
+        images = images.to(dtype, memory_format=torch.channels_last)
+        if not fast and not (images.is_cpu and torch.backends.cpu.get_cpu_capability().startswith("AVX")):
+            return self._extractor(images)  # fusing alone is known to pay only on x86
         with _lock:
             if self._copy is None or self._copy[0] != images.device:
-                self._copy = images.device, self._convert()
+                self._copy = images.device, self._fused().to(dtype)
             network = self._copy[1]
-        return network(images.to(torch.bfloat16, memory_format=torch.channels_last))
+        return network(images)
 
-    def _convert(self) -> nn.Module:
+    def _fused(self) -> nn.Module:
         extractor: Any = copy.deepcopy(self._extractor).eval()
         if hasattr(extractor.feature_extractor, "feature_info") and not hasattr(extractor, "patch_size"):
             extractor.feature_extractor = fuse(extractor.feature_extractor)
-        return extractor.to(torch.bfloat16)
+        return extractor

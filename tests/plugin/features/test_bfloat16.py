@@ -9,8 +9,6 @@ from tt_patchcore.backbones import pad_each_size
 from tt_patchcore.features import bfloat16
 from tt_patchcore.features.fusing import FusedConv, fuse
 
-needs_bfloat16 = pytest.mark.skipif(not bfloat16.is_fast(torch.device("cpu")), reason="no bfloat16 instructions")
-
 
 @pytest.mark.parametrize("name", ["resnet18", "tf_efficientnet_lite0", "tf_mobilenetv3_small_075", "regnety_002"])
 def test_a_fused_network_computes_the_same_at_even_and_odd_sizes(name):
@@ -32,12 +30,12 @@ def test_a_fused_network_computes_the_same_at_even_and_odd_sizes(name):
     assert nn.BatchNorm2d not in kinds
 
 
-@needs_bfloat16
 def test_a_checkpoint_switches_precision_either_way(checkpoint, trained, parts):
     batch = images(parts / "part/test")
     quick = TTPatchcore.load_from_checkpoint(checkpoint, precision="bfloat16")
     expected, result = raw(trained, batch), raw(quick, batch)
-    assert not torch.equal(result.pred_score, expected.pred_score)
+    rounded = not torch.allclose(result.pred_score, expected.pred_score, rtol=2e-4, atol=0)
+    assert rounded == bfloat16.is_fast(torch.device("cpu"))
     torch.testing.assert_close(result.pred_score, expected.pred_score, rtol=0.1, atol=0)
     assert (result.anomaly_map.dtype, quick.cloud.dtype) == (torch.float32, torch.float32)
 
@@ -49,7 +47,6 @@ def test_a_checkpoint_switches_precision_either_way(checkpoint, trained, parts):
     assert torch.equal(raw(exported, batch).pred_score, result.pred_score)
 
 
-@needs_bfloat16
 def test_new_weights_reach_the_copy(checkpoint):
     inner, batch = TTPatchcore.load_from_checkpoint(checkpoint, precision="bfloat16").model, torch.rand(1, 3, 64, 64)
     assert inner.embed(batch).any()
@@ -61,4 +58,4 @@ def test_without_the_instructions_it_computes_in_float32(checkpoint, trained, pa
     monkeypatch.setenv("ONEDNN_MAX_CPU_ISA", "AVX2")
     monkeypatch.setattr(bfloat16, "is_fast", bfloat16.is_fast.__wrapped__)
     module, batch = TTPatchcore.load_from_checkpoint(checkpoint, precision="bfloat16"), images(parts / "held")[:2]
-    assert torch.equal(raw(module, batch).anomaly_map, raw(trained, batch).anomaly_map)
+    torch.testing.assert_close(raw(module, batch).anomaly_map, raw(trained, batch).anomaly_map, rtol=2e-4, atol=0)
