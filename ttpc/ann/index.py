@@ -180,6 +180,9 @@ class TTIndex:
         beam = None if beam is None else positive_int(beam, "beam")
         if candidates is not None and (rerank is None or positive_int(candidates, "candidates") < k):
             raise ValueError(f"candidates={candidates} needs rerank=, and must be at least k={k}.")
+        plain = only is None and rerank is None and metrics.is_one_query(queries, self._codec.dim)
+        if plain and (answer := self._lists.search_one(queries, metrics.NUMBERS[self.metric], k, nprobe, beam)):
+            return answer
         only = None if only is None else np.unique(_checked_ids(only, "only"))
         points, lists = metrics.queries(queries, self.metric, self._codec.dim), self._lists
         with lists.gate:

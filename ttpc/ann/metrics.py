@@ -12,6 +12,7 @@ from ttpc.support.checks import check_finite
 from ttpc.support.source import Source
 
 NUMBERS = {"euclidean": kernels.EUCLIDEAN, "cosine": kernels.COSINE, "inner_product": kernels.INNER_PRODUCT}
+_FLOAT32 = np.dtype(np.float32)
 _UNUSED = np.zeros((0, 0), np.float32)
 
 
@@ -67,6 +68,12 @@ def load(
         first, last = np.searchsorted(rows, (span.start, span.stop))
         loaded[first:last] = block[torch.from_numpy(rows[first:last] - span.start)]
     return loaded
+
+
+def is_one_query(vectors: Any, dim: int) -> bool:
+    """Whether a kernel can take it as it is."""
+    shaped = type(vectors) is np.ndarray and vectors.shape == (1, dim)
+    return shaped and vectors.dtype == _FLOAT32 and vectors.flags.c_contiguous and vectors.flags.aligned
 
 
 def queries(vectors: Any, metric: str, dim: int) -> np.ndarray:

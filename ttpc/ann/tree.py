@@ -112,13 +112,17 @@ class Probe:
         parents = self._open[-2] if len(self._open) > 1 else 1
         return max(BEAM, nprobe // 8, -(-8 * nprobe * parents // max(1, self._open[-1])))
 
-    def nearest(self, queries: np.ndarray, nprobe: int, beam: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """Scores and open buckets, best first: both [n, at most nprobe], where -1 is no bucket."""
+    def route(self, nprobe: int, beam: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, int]:
+        """What a descent reads: the levels, the weights and the gains; then its beam, and the buckets it can give."""
         tree, every = self._tree, max(1, self._open[-1])
         beam = every if nprobe >= every else min(every, beam or self.beam_for(nprobe))
-        shape = (len(queries), min(nprobe, every))
-        scores, buckets = np.empty(shape, np.float32), np.empty(shape, np.int64)
-        tables = (tree.origin, self._inner, tree.levels, tree.weights, self._gains, beam)
+        return tree.levels, tree.weights, self._gains, beam, min(nprobe, every)
+
+    def nearest(self, queries: np.ndarray, nprobe: int, beam: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """Scores and open buckets, best first: both [n, at most nprobe], where -1 is no bucket."""
+        *route, nprobe = self.route(nprobe, beam)
+        scores, buckets = np.empty((len(queries), nprobe), np.float32), np.empty((len(queries), nprobe), np.int64)
+        tables = (self._tree.origin, self._inner, *route)
         if len(queries) == 1:  # sharing out would take a tenth of its time
             descend(queries, *tables, scores, buckets)
         else:

@@ -11,6 +11,8 @@ from torch import Tensor
 
 def positive_int(value: Any, name: str) -> int:
     """Return `value` as an int, or refuse it by name."""
+    if type(value) is int and value > 0:  # asking `Integral` takes a twentieth of an index's query
+        return value
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
     return int(value)

@@ -155,3 +155,16 @@ def test_a_batch_shared_among_threads_answers_as_single_queries_do(filled, two_t
     index = filled("pq5")
     singles = [index.search(query[None], 3, 4, rerank=BASE) for query in BASE[:300]]
     np.testing.assert_array_equal(index.search(BASE[:300], 3, 4, rerank=BASE), np.concatenate(singles, 1))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner_product"])
+@pytest.mark.parametrize("codec", ["flat", "sq8", "pq2"])
+def test_one_query_takes_a_short_cut_to_the_batchs_answer(filled, codec, metric):
+    index = filled(codec, metric)
+    index.remove(np.arange(0, len(BASE), 3))
+    for k, nprobe in ((3, 2), (2000, 10**6)):
+        singles = [index.search(query[None], k, nprobe) for query in QUERIES]
+        for alone, together in zip(zip(*singles, strict=True), index.search(QUERIES, k, nprobe), strict=True):
+            np.testing.assert_array_equal(np.concatenate(alone), together)
+    with pytest.raises(ValueError, match="NaN"):
+        index.search(QUERIES[:1] * np.float32("nan"))

@@ -12,6 +12,7 @@ import numpy as np
 from ttpc.ann.codecs import Codec
 from ttpc.ann.kernels.compiling import in_parallel
 from ttpc.ann.kernels.scan import scan
+from ttpc.ann.kernels.single import search_one
 from ttpc.ann.store import merging
 from ttpc.ann.store.gate import Gate
 from ttpc.ann.store.segment import Rows, Segment
@@ -91,6 +92,20 @@ class Lists:
             marks[rows] = True
             marked.append((segment, marks, True))
         return probe, marked
+
+    def search_one(
+        self, query: np.ndarray, metric: int, k: int, nprobe: int, beam: int | None
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Distances and ids for a contiguous float32 [1, dim]. None unless it is sound and there is one segment."""
+        with self.gate:
+            if len(self.segments) != 1:
+                return None
+            segment, codec = self.segments[0], self._codec
+            found = np.empty((1, k), np.float32), np.empty((1, k), np.int64)
+            route, layout = self._probe.route(nprobe, beam), segment.layout
+            stored = segment.data, segment.keys, segment.starts, layout.code_bytes, layout.label_bytes, segment.removed
+            sound = search_one(query, metric, self._tree.origin, *route, codec.kind, codec.table, *stored, *found)
+        return found if sound else None
 
     def scan(
         self,
