@@ -207,7 +207,7 @@ def report(checkpoint: str, category: str, *, output: str = "results/long_report
         page = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         steps = {
             "open": lambda: page.goto(page_file.as_uri()),
-            "filter": lambda: page.click("#filters .good"),
+            "filter": lambda: page.click("#filters .defective"),
             "next page": lambda: page.click("#next"),
             "search": lambda: page.fill("#search", "04"),
         }

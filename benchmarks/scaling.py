@@ -57,9 +57,10 @@ def memory(category: Path, repeats: int, seed: int) -> None:
     row(f"{len(images)} images", f"{peak:.0f} MB", f"{seconds:.0f} s", cell([metrics(model, extract(model, category))]))
 
 
-def large(category: Path, size: int) -> None:
-    """All training images through an untrained wide_resnet50_2, with anomalib's default batch of 32."""
-    weights = wide_resnet(category, None).model.feature_extractor.state_dict()
+def large(category: Path, size: int, batches: int | None) -> None:
+    """The training images through an untrained wide_resnet50_2, with anomalib's default batch of 32."""
+    with torch.no_grad():
+        weights = wide_resnet(category, None).model.feature_extractor.state_dict()
     model = TTPatchcore(
         pre_trained=False, precision="bfloat16", image_size=size, bank_bytes=2_000_000, bank_dtype="int4"
     )
@@ -68,7 +69,9 @@ def large(category: Path, size: int) -> None:
     watch = LambdaCallback(
         on_train_batch_end=lambda *_: files.append((store.shape[0] * store.shape[1] * 4, store.seen))
     )
-    trainer = lightning.Trainer(devices=1, max_epochs=1, logger=False, enable_checkpointing=False, callbacks=[watch])
+    trainer = lightning.Trainer(
+        devices=1, limit_train_batches=batches, logger=False, enable_checkpointing=False, callbacks=[watch]
+    )
     start = time.perf_counter()
     trainer.fit(model, DataLoader(Repeated(category / "train", 1), 32, collate_fn=ImageBatch.collate))
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
@@ -113,11 +116,13 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--size", type=int, default=512)
+    parser.add_argument("--batches", type=int, help="for large: only so many")
     args = parser.parse_args()
     if args.job == "memory":
         memory(args.category, args.repeats, args.seed)
-    elif args.job in ("large", "thinned"):
-        with torch.no_grad():
-            {"large": large, "thinned": thinned}[args.job](args.category, args.size)
+    elif args.job == "large":
+        large(args.category, args.size, args.batches)
+    elif args.job == "thinned":
+        torch.no_grad()(thinned)(args.category, args.size)
     else:
         processes(args.category)

@@ -97,9 +97,14 @@ def load_components(model: Any, checkpoint: dict[str, Any], given: set[str], by_
 
 
 def _overrule(given: Any, stored: Any) -> Any:
-    if unstorable(given) or repr(store(flatten(given))) != repr(store(flatten(stored))):
+    if unstorable(given) or _spelled_out(given) != _spelled_out(stored):
         warnings.warn("The checkpoint's own pre-processing is used, not the one given, which differs.", stacklevel=1)
     return stored
+
+
+def _spelled_out(transform: Any) -> str:
+    """The same text for the same steps, however their arguments were written."""
+    return repr(store(rebuild(store(flatten(transform)))))
 
 
 def _anomalibs_transform(config: dict[str, Any] | None, pre: Any, given: bool, ours: bool) -> Any:

@@ -60,7 +60,10 @@ def rebuild(stored: Any) -> Any:
     if "input" in stored:
         return _KINDS_OF_INPUT[stored["input"]]
     try:
-        return _TRANSFORMS[stored["transform"]](**{name: rebuild(item) for name, item in stored["arguments"].items()})
+        arguments = {name: rebuild(item) for name, item in stored["arguments"].items()}
+        if isinstance(arguments.get("interpolation"), str):  # an older torchvision takes a name, and fails when run
+            arguments["interpolation"] = InterpolationMode(arguments["interpolation"])
+        return _TRANSFORMS[stored["transform"]](**arguments)
     except (KeyError, TypeError) as error:
         raise ValueError(
             f"This torchvision cannot build the checkpoint's {stored.get('transform')} ({error}). Upgrade torchvision."
