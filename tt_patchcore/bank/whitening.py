@@ -95,7 +95,7 @@ class Whitening:
 
         def in_cached_pieces(block: Tensor) -> Tensor:
             result = torch.empty_like(block)
-            for span in spans(*block.shape, CACHED):
+            for span in spans(len(block), block.shape[1], CACHED):
                 result[span] = whiten(block[span])
             return result
 
@@ -171,5 +171,5 @@ def _triangle(covariance: Tensor) -> tuple[Tensor, Tensor]:
     below = matrix.tril(-1).T
     steps = quantize.eight_bit_scales(below).half()
     levels = quantize.eight_bit_levels(below, steps.double()).T.to(torch.int8)
-    rows, columns = torch.tril_indices(*matrix.shape, -1, device=matrix.device)
+    rows, columns = torch.tril_indices(len(matrix), len(matrix), -1, device=matrix.device)
     return levels[rows, columns], torch.stack([matrix.diagonal().half(), steps[:, 0]])

@@ -69,7 +69,7 @@ class Restorer:
     def given_processors(self) -> dict[str, Any]:
         """Copies of the model's processors, if they hold code or settings of the user's that another model needs."""
         model, post = self._model, self._model.post_processor
-        defaults = {name: value for name, value in _POST_DEFAULTS.items() if hasattr(post, name)}
+        defaults: dict[str, Any] = {name: value for name, value in _POST_DEFAULTS.items() if hasattr(post, name)}
         defaults |= {"false_alarm_rate": None} if hasattr(post, "false_alarm_rate") else {}
         untouched = [name for name in defaults if getattr(post, name) == self._inherited.get(name, defaults[name])]
         names = [name for name in ("pre_processor", "post_processor") if components.own_code(getattr(model, name))]

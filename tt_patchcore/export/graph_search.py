@@ -22,7 +22,7 @@ _SCORE_PROBES = 32
 _AGAIN = 32  # one patch in so many is searched again for being among the worst, and as many for being in doubt
 _TILE = 128  # similar patches that share a shortlist of flats
 _LEAST_SHORTLIST = 32
-_SHORTLIST_FACTOR = 4  # times the root of the flats, or the flats a tile. With 2, rare patches missed their flats
+_SHORTLIST_FACTOR = 5  # times the root of the flats, or the flats a tile. With 2, rare patches missed their flats
 
 
 class GraphSearch(nn.Module):
@@ -80,8 +80,7 @@ class GraphSearch(nn.Module):
         order = to_landmarks.argmin(2).int().topk(n).indices
         order = torch.cat([order, order[:, -1:].expand(-1, -n % _TILE)], 1) if n % _TILE else order
         tiles = _rows(patches, order).reshape(-1, _TILE, dim)
-        voters = _rows(patches, order[:, ::2]).reshape(-1, _TILE // 2, dim)  # every second patch, at half the cost
-        to_centres = _with_one(voters) @ tables.to_centres.T
+        to_centres = _with_one(tiles) @ tables.to_centres.T
         margins = (to_centres - to_centres.amin(2, keepdim=True)).amin(1)
         found = _least_squares(tables, tiles, probes, margins.topk(shortlist, largest=False).indices)
         squares, doubts = (values.reshape(-1, order.shape[1])[:, :n] for values in found)

@@ -120,7 +120,7 @@ class MatrixResize(nn.Module):
         if isinstance(old, int) and isinstance(new, int) and old == new:
             return images
         # In these units the middle of old pixel i lies at (2 i + 1) new, and that of new pixel j at (2 j + 1) old.
-        width = 2 * torch.sym_max(old, new)
+        width: Any = 2 * torch.sym_max(old, new)
         reach = width * (2 if self.cubic else 1)
         targets = (2 * torch.arange((new + _BAND - 1) // _BAND * _BAND, device=device) + 1).clamp_max(2 * new - 1) * old
         targets = targets.reshape(-1, _BAND, 1)

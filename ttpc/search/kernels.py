@@ -90,8 +90,8 @@ def bound_flats(
 ) -> None:
     """Fill `bounds` [count, n], each query's most promising flat, and its squared distance from the origin.
 
-    `tile` [words, WIDE] is room for WIDE queries. A flat's points lie in a ball, whose bound needs only the centre. The
-    axes are read only if that ball comes as near to one of the tile's queries as its nearest centre. Either bound holds.
+    `tile` [words, WIDE] is room for WIDE queries. A flat's points lie in a ball, whose bound needs only the centre.
+    The axes are read only if that ball comes as near to one of the tile's queries as that query's nearest centre.
     """
     centres, centre_readings, axes, readings, radii, centre_errors, axis_errors, rounding = outline
     sizes, to_centres = np.zeros((3, WIDE), float32), np.empty((len(centres), WIDE), float32)

@@ -50,6 +50,15 @@ def test_tiles_never_find_too_little_and_keep_the_score(cloud, neighbours, monke
         assert score == pytest.approx(float(weight * least[worst]), rel=1e-3)
 
 
+def test_a_lone_patch_brings_its_own_flat_into_its_tiles_shortlist(cloud, monkeypatch):
+    monkeypatch.setattr(graph_search, "_SHORTLIST_FACTOR", 0)
+    monkeypatch.setattr(graph_search, "_AGAIN", 10**6)  # no second look
+    points = clustered(30_000, 32, clusters=30, seed=4)
+    patches = torch.cat([points[::30], points[1:25]]) + 0.3 * randn(1024, 32)
+    found = GraphSearch(cloud)(patches[None], 1)[0][0]
+    assert (found / distances(patches, dense(cloud.cores)).amin(1)).max() < 2
+
+
 @pytest.mark.parametrize(("shape", "rank"), [((5,), 1), ((50, 1), 1), ((1, 3), 2), ((3, 4, 5), 9)])
 def test_the_smallest_banks_are_searched_too(shape, rank):
     cloud, patches = random_cloud(6, shape, rank), randn(40, 6, seed=9)
