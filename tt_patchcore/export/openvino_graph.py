@@ -7,6 +7,7 @@ mark on each operation. So all are marked, but for the backbone of a model that 
 import copy
 import io
 import tempfile
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,11 @@ def parse_compression(compression: CompressionType | str | None) -> CompressionT
     onnx_graph.require("export", "openvino")
     if compression == CompressionType.INT8:
         onnx_graph.require("nncf", "nncf")
+        warnings.warn(
+            "INT8 weights can move a score by a quarter of the threshold. Check the export on good and defective "
+            "parts, or use FP16.",
+            stacklevel=3,
+        )
     return compression
 
 
