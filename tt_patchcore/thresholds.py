@@ -63,6 +63,11 @@ class FalseAlarmPostProcessor(PostProcessor):
             labels = torch.zeros_like(fields.pred_score) if fields.gt_label is None else fields.gt_label
             columns = (fields.pred_score, fields.anomaly_map.flatten(1).amax(1), labels)
             self._seen.append(torch.stack([column.as_subclass(Tensor).float().flatten() for column in columns], 1))
+            # A small tensor kept from each batch would pin the heap that the batch's large ones have freed.
+            metric = self._image_threshold_metric
+            for kept in (self._seen, getattr(metric, "preds", None), getattr(metric, "target", None)):
+                if isinstance(kept, list) and len(kept) > 1:
+                    kept[:] = [torch.cat(kept)]
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         seen = torch.cat([torch.zeros(0, 3, device=pl_module.device), *self._seen])

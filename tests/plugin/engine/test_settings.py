@@ -192,6 +192,7 @@ def test_bounded_validation_keeps_no_pixels(checkpoint, trained, parts):
         def on_validation_batch_start(self, *_):
             states = [state for part in module.post_processor.children() for state in part.metric_state.values()]
             held.append(sum(sum(map(torch.numel, s)) if isinstance(s, list) else s.numel() for s in states))
+            assert all(len(s) <= 1 for s in states if isinstance(s, list))  # many small tensors would pin the heap
 
     engine(callbacks=[Weigh()]).validate(module, datamodule=datamodule(parts), verbose=False)
     assert held[-1] - held[0] == 2 * 8  # a score and a label for each image
