@@ -8,8 +8,8 @@ from pathlib import Path
 
 import torch
 from anomalib.models.components import KCenterGreedy
-from counting import Count
-from release import released
+from support.counting import Count
+from support.release import released
 from torch import Tensor
 from workloads import Workloads, seconds
 

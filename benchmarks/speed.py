@@ -9,8 +9,8 @@ from unittest import mock
 
 import fit_speed
 import torch
-from counting import Count
-from release import released
+from support.counting import Count
+from support.release import released
 from torch import Tensor
 from workloads import Workload, Workloads, race
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.counting import Count
+from benchmarks.support.counting import Count
 from tests.core.search.test_search import assert_exact
 from tests.helpers import dense, distances, python, randn, random_cloud
 from ttpc import TTCloud

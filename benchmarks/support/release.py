@@ -33,7 +33,7 @@ def released(module: str) -> ModuleType:
 @functools.cache
 def _unpack() -> None:
     """Put the release's packages on the path under other names, with their imports of each other renamed to suit."""
-    command = ["git", "-C", str(Path(__file__).parents[1]), "archive", COMMIT, *_PACKAGES]
+    command = ["git", "-C", str(Path(__file__).parents[2]), "archive", COMMIT, *_PACKAGES]
     archive = subprocess.run(command, capture_output=True, check=False)
     if archive.returncode:
         raise SystemExit(f"git cannot find the release, {COMMIT}. Run this in a full clone.\n{archive.stderr.decode()}")

@@ -1,6 +1,6 @@
 """Stand-ins for Deep1B, made the way it was: CNN features, PCA to 96 dimensions, unit length.
 
-    python benchmarks/standin.py ROOT... FOLDER [--count 10000000] [--even]
+    python benchmarks/ann/standin.py ROOT... FOLDER [--count 10000000] [--even]
 
 Each ROOT holds categories in MVTec's layout. The base holds Lite0 patches of the training images, first as they are
 and then augmented. Queries are patches of the test images. Neighbouring patches overlap, so this is far more clustered
