@@ -23,5 +23,5 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -e ".[lite,ann,export,dev]"
+	$(BIN)/pip install -e ".[lite,ann,export,serve,dev]"
 	touch $@
