@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from tt_patchcore import TTPatchcore
-from tt_patchcore.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.benchmark.features import Features
+from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.metrics.ranking import Curve
 
 CATEGORIES = ("bottle", "screw", "transistor")

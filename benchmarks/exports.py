@@ -26,8 +26,8 @@ from torch import Tensor
 from workloads import Workload, Workloads, race
 
 from tt_patchcore import TTPatchcore, read_image
-from tt_patchcore.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.export import onnx_graph, openvino_graph
+from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.images.reading import find_images
 
 Runner = Callable[[Tensor], Any]  # gives the raw score and the raw map

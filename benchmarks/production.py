@@ -14,10 +14,10 @@ from anomalib.models import Patchcore
 from common import CATEGORIES, LEGEND, cell, fitted, lite, metrics, row
 
 import tt_patchcore
-from tt_patchcore.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.benchmark.banks import greedy_coreset
 from tt_patchcore.benchmark.features import extract
 from tt_patchcore.checkpoints import write_checkpoint
+from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.images.reading import find_images
 from tt_patchcore.inspection.inference import load_batches
 from ttpc.support.group import Group

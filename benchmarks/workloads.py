@@ -14,7 +14,7 @@ from anomalib.models import Patchcore
 from torch import Tensor, nn
 
 from tt_patchcore import TTPatchcore, read_image
-from tt_patchcore.backbones import LITE0, LITE0_LAYERS
+from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.images.reading import find_images
 from tt_patchcore.inspection.inference import load_batches
 

@@ -8,15 +8,18 @@ from types import ModuleType
 
 # A module that became a package is not listed: its `__init__` re-exports the released names.
 MOVED = {
+    "backbones": "features.backbones",
+    "benchmark.runner": "commands.benchmark",
     "demo": "inspection.demo",
     "embedding_store": "bank.embedding_store",
     "evaluator": "metrics.evaluator",
+    "export.resize": "images.resize",
     "graph_search": "export.graph_search",
     "image_guard": "images.guard",
     "inference": "inspection.inference",
     "maintenance": "inspection.maintenance",
     "predict": "inspection.predict",
-    "resize": "export.resize",
+    "resize": "images.resize",
     "uneven_shards": "engine.uneven_shards",
     "whitening": "bank.whitening",
 }
@@ -31,4 +34,5 @@ class Aliases(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         # `import` returns what sys.modules holds afterwards, so both paths give one and the same module.
-        sys.modules[module.__name__] = importlib.import_module(f"{__package__}.{MOVED[module.__name__.split('.')[1]]}")
+        package, _, name = module.__name__.partition(".")
+        sys.modules[module.__name__] = importlib.import_module(f"{package}.{MOVED[name]}")

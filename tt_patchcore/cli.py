@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from tt_patchcore.benchmark.command import benchmark
+from tt_patchcore.commands.benchmark import benchmark
 from tt_patchcore.inspection.commands import audit, predict, train
 from ttpc.support.commands import refuse_overwrite, run
 

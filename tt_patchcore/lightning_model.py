@@ -16,7 +16,6 @@ from anomalib.visualization import ImageVisualizer, Visualizer
 from lightning.pytorch import Callback
 from torch import Tensor, nn
 
-from tt_patchcore.backbones import describe
 from tt_patchcore.bank.settings import BankSettings
 from tt_patchcore.bank.thinning import store_for
 from tt_patchcore.checkpoints import USE_UPDATE, CheckpointMixin, save_atomically
@@ -30,6 +29,7 @@ from tt_patchcore.engine.saved_state import Restorer
 from tt_patchcore.engine.uneven_shards import UnevenShards
 from tt_patchcore.engine.verdicts import Verdicts, inside_only
 from tt_patchcore.export.mixin import ExportMixin
+from tt_patchcore.features.backbones import describe
 from tt_patchcore.features.bfloat16 import Bfloat16Copy
 from tt_patchcore.images.guard import ImageGuard
 from tt_patchcore.images.reading import check_bit_depth

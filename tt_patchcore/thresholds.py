@@ -13,7 +13,7 @@ from anomalib.post_processing import PostProcessor
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from tt_patchcore.engine.batches import current_loader, without_padding
+from tt_patchcore.batches import current_loader, without_padding
 from tt_patchcore.metrics.threshold import BoundedF1Threshold
 from ttpc.support.group import Group
 

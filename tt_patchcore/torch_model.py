@@ -11,13 +11,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from tt_patchcore.anomaly_map import SeparableMapGenerator
-from tt_patchcore.backbones import BackboneWeights, drop_unused_stages, find_channels_last, pad_each_size
 from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.bank.memory import Bank
 from tt_patchcore.bank.settings import BankSettings
 from tt_patchcore.bank.whitening import with_positions
-from tt_patchcore.export.graph_search import GraphSearch
 from tt_patchcore.features import bfloat16
+from tt_patchcore.features.backbones import BackboneWeights, drop_unused_stages, find_channels_last, pad_each_size
 from tt_patchcore.images.roi import Roi
 from ttpc.search.precision import full_precision
 from ttpc.support.checks import positive_int
@@ -64,7 +63,7 @@ class TTPatchcoreModel(PatchcoreModel):
         self.anomaly_map_generator = SeparableMapGenerator()
         self.embedding_store = EmbeddingStore(spill_dir)
         self.bank = Bank()
-        self.graph_search: GraphSearch | None = None  # stands in for the cloud during an export
+        self.graph_search: nn.Module | None = None  # stands in for the cloud during an export
 
     def meet_photo(self, size: Sequence[int], pre_processor: nn.Module | None, name: str = "The photo") -> None:
         """Take note of a photo's own (height, width), before it is pre-processed. The roi may refuse it."""

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchvision.transforms import v2
 
 from tt_patchcore import TTPatchcore, read_image
-from tt_patchcore.backbones import LITE0, LITE0_LAYERS
+from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
 from ttpc.storage import atomic_path
 from ttpc.support.progress import progress_bar
 

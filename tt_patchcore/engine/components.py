@@ -13,7 +13,7 @@ from anomalib.pre_processing.utils.spec import spec_to_transform
 from torchvision.transforms import v2
 
 from tt_patchcore.engine.verdicts import VerdictWatch
-from tt_patchcore.export.resize import keep_antialiasing
+from tt_patchcore.images.resize import keep_antialiasing
 from tt_patchcore.images.steps import flatten
 from tt_patchcore.images.stored import rebuild, store, unstorable
 from tt_patchcore.thresholds import FalseAlarmPostProcessor, bound_pixel_threshold

@@ -16,7 +16,7 @@ from anomalib.pre_processing import PreProcessor
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torchvision.transforms import v2
 
-from tt_patchcore.engine.batches import current_loader
+from tt_patchcore.batches import current_loader
 from tt_patchcore.images.geometry import follow
 from tt_patchcore.images.guard import stock_datasets, upright_size
 from tt_patchcore.images.steps import Size, flatten, steps_of

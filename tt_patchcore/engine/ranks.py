@@ -11,7 +11,7 @@ from anomalib.data import Batch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.utils.data import DistributedSampler
 
-from tt_patchcore.engine.batches import current_loader
+from tt_patchcore.batches import current_loader
 
 _VERSION_FOLDER = re.compile(r"v\d+")
 

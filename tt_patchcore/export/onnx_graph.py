@@ -14,7 +14,7 @@ from torch.export import Dim
 
 from tt_patchcore.export import check
 from tt_patchcore.export.graph_search import GraphSearch
-from tt_patchcore.export.resize import Steps
+from tt_patchcore.images.resize import Steps
 from tt_patchcore.images.steps import steps_of
 from tt_patchcore.thresholds import NO_THRESHOLD, has_threshold
 

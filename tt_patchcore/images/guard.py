@@ -17,7 +17,7 @@ from torch.utils.data import ConcatDataset, DataLoader, Subset
 from torchvision.transforms.v2.functional import resize
 from torchvision.tv_tensors import Image, Mask
 
-from tt_patchcore.engine.batches import current_loader
+from tt_patchcore.batches import current_loader
 from tt_patchcore.images.reading import UnreadableImageError, _orientation, needs_care, open_image, read_image
 
 _QUARTER_TURNS = range(5, 9)  # of the EXIF orientations

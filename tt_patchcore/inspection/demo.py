@@ -16,7 +16,7 @@ from PIL import Image
 from torch.utils.data import DataLoader
 from torchvision import tv_tensors
 
-from tt_patchcore.backbones import LITE0, LITE0_LAYERS
+from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.inspection.predict import predict_files
 from tt_patchcore.inspection.training import quiet_lightning
 from tt_patchcore.lightning_model import TTPatchcore

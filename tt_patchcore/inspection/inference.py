@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torchvision.tv_tensors import Image
 
-from tt_patchcore.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.checkpoints import read_checkpoint
+from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.images.reading import UnreadableImageError, read_image
 from tt_patchcore.lightning_model import TTPatchcore
 from ttpc.storage import StrPath

@@ -7,7 +7,7 @@ from anomalib.data import Batch
 from anomalib.metrics import Evaluator, F1Score
 from lightning.pytorch import LightningModule, Trainer
 
-from tt_patchcore.engine.batches import current_loader, without_padding
+from tt_patchcore.batches import current_loader, without_padding
 from tt_patchcore.metrics.ranking import AUPRC, AUROC, PrecisionAtRecall
 
 

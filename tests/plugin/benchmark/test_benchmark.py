@@ -10,7 +10,7 @@ from tests.helpers import ROOT, distances, randn
 from tests.plugin.parts import LITE, table
 from tt_patchcore import TTPatchcore
 from tt_patchcore.bank.settings import BankSettings
-from tt_patchcore.benchmark import banks, runner, scores
+from tt_patchcore.benchmark import banks, runs, scores
 from tt_patchcore.benchmark.rivals import Storage
 from tt_patchcore.cli import main
 from ttpc.support.group import Group
@@ -27,7 +27,7 @@ def test_the_benchmark_resumes_and_compares_equal_sizes(parts, monkeypatch, caps
     names = ["tt", "tt-paper", "tt-int4", "coreset-pq", "kmeans-int8-whitened", "random", "all"]
     words = ["benchmark", "--root", str(parts), "--backbone", LITE["backbone"], "--output", "out", "--banks", *names]
     words += ["--ratios", "0.001", "--seeds", "2", "--paper_options.steps=3", "--show_paper"]
-    measure, calls = runner.measure, []
+    measure, calls = runs.measure, []
 
     def interrupted(run, features, *rest):
         calls.append((run, features))
@@ -35,7 +35,7 @@ def test_the_benchmark_resumes_and_compares_equal_sizes(parts, monkeypatch, caps
             raise KeyboardInterrupt
         return measure(run, features, *rest)
 
-    monkeypatch.setattr(runner, "measure", interrupted)
+    monkeypatch.setattr(runs, "measure", interrupted)
     assert main(words) == 130
     assert main(words) == 0
     rows = table("out/results.csv")

@@ -5,8 +5,8 @@ from torch import nn
 
 from tests.plugin.parts import images, raw
 from tt_patchcore import TTPatchcore
-from tt_patchcore.backbones import pad_each_size
 from tt_patchcore.features import bfloat16
+from tt_patchcore.features.backbones import pad_each_size
 from tt_patchcore.features.fusing import FusedConv, fuse
 
 

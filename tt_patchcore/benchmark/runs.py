@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from tt_patchcore.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.bank.settings import BankSettings
 from tt_patchcore.benchmark.banks import BANKS, fit_bank
-from tt_patchcore.benchmark.command import benchmark as benchmark  # programs import it from here
 from tt_patchcore.benchmark.features import Features, extract, find_categories
 from tt_patchcore.benchmark.scores import evaluate
+from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.images.reading import find_images
 from tt_patchcore.inspection.inference import pick_device
 from tt_patchcore.lightning_model import TTPatchcore

@@ -1,4 +1,4 @@
-"""`tt-patchcore benchmark`: its options, apart from the runner so that help does not wait for anomalib."""
+"""`tt-patchcore benchmark`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -43,9 +43,9 @@ def benchmark(
         image_size: The side that images are resized to.
         position_weight: How much a patch's place counts, in every bank.
     """
-    from tt_patchcore.benchmark import report, runner
+    from tt_patchcore.benchmark import report, runs
 
-    runs = runner.plan(Path(root), categories, banks, ratios, bank_bytes, seeds)
-    setup = runner.Setup(backbone, layers, backbone_weights, paper_options or {}, image_size, position_weight)
-    rows = runner.carry_out(runs, Path(root), Path(output), setup, device)
+    planned = runs.plan(Path(root), categories, banks, ratios, bank_bytes, seeds)
+    setup = runs.Setup(backbone, layers, backbone_weights, paper_options or {}, image_size, position_weight)
+    rows = runs.carry_out(planned, Path(root), Path(output), setup, device)
     print(report.write(rows, Path(output), show_paper))

@@ -8,7 +8,7 @@ from torch.export import Dim
 from torchvision.transforms import v2
 
 from tests.helpers import randn
-from tt_patchcore.export.resize import MatrixResize, Steps, _rotate, keep_antialiasing
+from tt_patchcore.images.resize import MatrixResize, Steps, _rotate, keep_antialiasing
 
 
 @pytest.mark.parametrize("cubic", [False, True])

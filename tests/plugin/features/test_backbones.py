@@ -5,7 +5,7 @@ import timm
 import torch
 
 from tests.plugin.parts import datamodule, engine, model
-from tt_patchcore import backbones
+from tt_patchcore.features import backbones
 
 
 def test_lite0_has_its_imagenet_weights():
