@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 from collections import Counter
+from graphlib import TopologicalSorter
 from operator import attrgetter
 
 import pytest
@@ -37,13 +38,73 @@ def test_a_released_torch_export_scores_as_it_did():
     assert float(result.pred_score) == pytest.approx(0.625, rel=1e-3)
 
 
+# From the top down. Parts on one line may use each other, but not in a circle. "" is the package's own `__init__`.
+ROOMS = {
+    "tt_patchcore": [
+        ["cli"],
+        ["commands"],
+        ["", "serving"],
+        ["inspection", "benchmark"],
+        ["lightning_model", "checkpoints"],
+        ["export", "engine"],
+        ["torch_model"],
+        ["bank", "features", "images", "metrics", "thresholds", "anomaly_map", "batches", "aliases"],
+    ],
+    "ttpc": [
+        ["__main__", "cli"],
+        ["ann", "toys"],
+        ["", "fitting"],
+        ["solvers", "losses"],
+        ["cloud"],
+        ["search", "quantize", "contraction"],
+        ["support", "storage"],
+    ],
+}
+
+
+def module_of(file):
+    return tuple(part for part in file.relative_to(ROOT).with_suffix("").parts if part != "__init__")
+
+
 def imports(file):
+    """The dotted names that a file imports anywhere: in functions and for type checkers too."""
     for node in ast.walk(ast.parse(file.read_text("utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{file} has a relative import"
             yield from (f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".") for alias in node.names)
 
 
-def test_imports_run_one_way_and_take_no_private_names():
+def uses(package):
+    """Pairs of a module of the package and another that it imports."""
+    modules = {module_of(file): file for file in SOURCES if module_of(file)[0] == package}
+    for module, file in modules.items():
+        for parts in imports(file):
+            if parts[0] == package:
+                yield module, next(name for end in range(len(parts), 0, -1) if (name := tuple(parts[:end])) in modules)
+
+
+@pytest.mark.parametrize("package", ["tt_patchcore"])
+def test_no_import_runs_upwards(package):
+    floors = {room: floor for floor, rooms in enumerate(ROOMS[package]) for room in rooms}
+    rooms = {module: "".join(module[1:2]) for module in map(module_of, SOURCES) if module[0] == package}
+    assert set(rooms.values()) <= set(floors), "Give each new part of the package its place in ROOMS."
+    assert [(user, used) for user, used in uses(package) if floors[rooms[user]] > floors[rooms[used]]] == []
+
+
+@pytest.mark.parametrize("package", ["tt_patchcore"])
+def test_no_files_or_folders_import_each_other_in_a_circle(package):
+    files, neighbours = TopologicalSorter(), TopologicalSorter()
+    for user, used in uses(package):
+        files.add(user, used)
+        fork = next(
+            end for end in range(1, 9) if user[:end] != used[:end]
+        )  # the two files or folders that lie side by side
+        neighbours.add(user[:fork], used[:fork])
+    files.prepare()  # raises an error that lists the circle
+    neighbours.prepare()
+
+
+def test_ttpc_knows_nothing_of_the_plugin_which_takes_no_private_names():
     for file in SOURCES:
         for parts in imports(file):
             if file.is_relative_to(ROOT / "ttpc"):

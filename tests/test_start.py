@@ -1,5 +1,6 @@
 """Commands answer without loading the large libraries, and the lazy packages still offer all their names."""
 
+import signal
 import subprocess
 import sys
 import warnings
@@ -7,7 +8,8 @@ import warnings
 import pytest
 
 from tests.helpers import ROOT
-from ttpc.support.commands import run
+from tt_patchcore import cli
+from ttpc.support.commands import _parameters, run
 
 ASK_FOR_HELP = """
 import sys, tt_patchcore.cli, ttpc.cli
@@ -55,3 +57,23 @@ def test_a_command_shows_its_users_warnings_but_no_deprecations(capsys):
 
     assert run("program", "", {"work": work}, ["work"]) == 0
     assert capsys.readouterr().err == "warning: too few images\n"
+
+
+TERMINATED = """
+import contextlib, signal, sys, tempfile
+from ttpc.support.commands import run
+def work(folder: str) -> None:
+    with contextlib.suppress(BaseException), tempfile.NamedTemporaryFile(dir=folder):
+        signal.raise_signal(signal.SIGTERM)
+        print("went on")
+sys.exit(run("program", "", {"work": work}, ["work", sys.argv[1]]))
+"""
+
+
+def test_sigterm_leaves_no_scratch_file_and_is_never_a_success(tmp_path):
+    done = subprocess.run([sys.executable, "-c", TERMINATED, tmp_path], cwd=ROOT, capture_output=True, check=False)
+    assert (done.returncode, done.stdout, list(tmp_path.iterdir())) == (-signal.SIGTERM, b"", [])
+
+
+def test_every_option_is_described():
+    assert [name for command in cli._COMMANDS for name, (_, text) in _parameters(command).items() if not text] == []

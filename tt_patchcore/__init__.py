@@ -26,9 +26,8 @@ if TYPE_CHECKING:
     from tt_patchcore.inspection.audit import audit
     from tt_patchcore.inspection.inspector import Inspection, Inspector
     from tt_patchcore.inspection.maintenance import calibrate, compress, update
-    from tt_patchcore.inspection.predict import predict_files
+    from tt_patchcore.inspection.predict import ReportWriter, predict_files
     from tt_patchcore.inspection.regions import Region
-    from tt_patchcore.inspection.report.callback import ReportWriter
     from tt_patchcore.inspection.training import train
     from tt_patchcore.lightning_model import TTPatchcore
 else:
@@ -38,7 +37,7 @@ else:
             "Inspection": "inspection.inspector",
             "Inspector": "inspection.inspector",
             "Region": "inspection.regions",
-            "ReportWriter": "inspection.report.callback",
+            "ReportWriter": "inspection.predict",
             "TTPatchcore": "lightning_model",
             "audit": "inspection.audit",
             "calibrate": "inspection.maintenance",

@@ -17,6 +17,7 @@ MOVED = {
     "graph_search": "export.graph_search",
     "image_guard": "images.guard",
     "inference": "inspection.inference",
+    "inspection.report.callback": "inspection.predict",
     "maintenance": "inspection.maintenance",
     "predict": "inspection.predict",
     "resize": "images.resize",

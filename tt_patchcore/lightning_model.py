@@ -26,6 +26,7 @@ from tt_patchcore.engine.photos import Photos, RemainingSteps
 from tt_patchcore.engine.pictures import PhotoPictures
 from tt_patchcore.engine.ranks import Ranks, asks_for_several
 from tt_patchcore.engine.saved_state import Restorer
+from tt_patchcore.engine.sigterm import Sigterm
 from tt_patchcore.engine.uneven_shards import UnevenShards
 from tt_patchcore.engine.verdicts import Verdicts, inside_only
 from tt_patchcore.export.mixin import ExportMixin
@@ -189,7 +190,7 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         return default_evaluator()
 
     def configure_callbacks(self) -> list[Callback]:
-        callbacks = [ImageGuard(), Photos(), UnevenShards(), Ranks()]
+        callbacks = [ImageGuard(), Photos(), UnevenShards(), Ranks(), Sigterm()]
         for component in super().configure_callbacks():
             if type(component) is PreProcessor:
                 component = RemainingSteps()

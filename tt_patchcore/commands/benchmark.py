@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from tt_patchcore.commands import options as opt
+
 
 def benchmark(
     *,
@@ -14,11 +16,11 @@ def benchmark(
     ratios: Sequence[float] = (0.01, 0.001),
     seeds: int = 3,
     backbone: str = "wide_resnet50_2",
-    layers: list[str] | None = None,
-    backbone_weights: str | None = None,
+    layers: opt.Layers = None,
+    backbone_weights: opt.Weights = None,
     paper_options: dict[str, Any] | None = None,
     show_paper: bool = False,
-    device: str = "auto",
+    device: opt.Device = "auto",
     bank_bytes: list[int] | None = None,
     image_size: int = 256,
     position_weight: float = 0.0,
@@ -34,11 +36,8 @@ def benchmark(
         ratios: Bank sizes, as shares of all patches: 0.01 is 100x.
         seeds: Runs of each bank.
         backbone: A timm model.
-        layers: By default layer2 and layer3, or blocks.2 and blocks.4 for Lite0.
-        backbone_weights: A local file with the backbone's weights.
         paper_options: Options of the paper's solver, for the bank tt-paper.
         show_paper: Print the paper's means under each table.
-        device: Where to compute; auto takes a GPU if there is one.
         bank_bytes: Bank sizes in bytes, in place of the ratios.
         image_size: The side that images are resized to.
         position_weight: How much a patch's place counts, in every bank.

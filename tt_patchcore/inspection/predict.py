@@ -7,6 +7,9 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
+import torch.distributed
+from lightning.pytorch import Callback, Trainer
+
 from tt_patchcore.images.reading import Paths, UnreadableImageError, find_images, read_image
 from tt_patchcore.inspection.inspector import Inspector
 from tt_patchcore.inspection.regions import Region
@@ -15,6 +18,7 @@ from tt_patchcore.inspection.report.pictures import Picture, stretched
 from tt_patchcore.lightning_model import TTPatchcore
 from tt_patchcore.thresholds import has_threshold
 from ttpc.storage import StrPath
+from ttpc.support.checks import check_range
 from ttpc.support.progress import progress_bar
 from ttpc.support.tables import write_csv
 
@@ -62,6 +66,44 @@ def predict_files(
     if page is not None:
         page.write(output / "report.html")
     return rows
+
+
+class ReportWriter(Callback):
+    """When a prediction or a test ends, writes for its files what `tt-patchcore predict` writes.
+
+    A batch holds a photo only as the model sees it, so each file is read and scored a second time.
+
+    Args:
+        output: The folder to write to.
+        min_area: Regions of fewer pixels are ignored in these files. The engine's own labels and metrics ignore none.
+        heat_maps: Whether to write `heat_maps/` too.
+    """
+
+    def __init__(self, output: str | Path = "results/predict", min_area: float = 0, heat_maps: bool = True) -> None:
+        check_range(min_area, "min_area", 0)
+        self.output, self.min_area, self.heat_maps = output, min_area, heat_maps
+        self._files: list[str] = []
+
+    def _start(self, trainer: Trainer, pl_module: Any) -> None:
+        if not isinstance(pl_module, TTPatchcore):
+            raise ValueError(f"ReportWriter works with a TTPatchcore, not a {type(pl_module).__name__}. Remove it.")
+        self._files = []
+
+    def _collect(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, *_: Any, **__: Any) -> None:
+        if not batch.image_path:
+            raise ValueError("ReportWriter needs each image's file. Let the dataset set image_path.")
+        self._files += batch.image_path
+
+    def _write(self, trainer: Trainer, pl_module: Any) -> None:
+        shares = [self._files] * trainer.world_size
+        if trainer.world_size > 1:
+            torch.distributed.all_gather_object(shares, self._files)
+        if trainer.is_global_zero and (files := [file for share in shares for file in share]):
+            predict_files(pl_module, files, self.output, self.heat_maps, min_area=self.min_area)
+
+    on_predict_start = on_test_start = _start
+    on_predict_batch_end = on_test_batch_end = _collect
+    on_predict_end = on_test_end = _write
 
 
 def _predict(

@@ -1,14 +1,21 @@
-"""Turns functions into a command line: positional parameters are arguments, keyword-only ones are options."""
+"""Turns functions into a command line: positional parameters are arguments, keyword-only ones are options.
+
+A parameter's help is in the function's docstring, or in `Annotated[type, help]` where commands share it.
+`**options: Unpack[SomeTypedDict]` makes an option of each key, with None as its default.
+"""
 
 import inspect
 import json
+import signal
 import sys
+import threading
 import typing
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Any
+from typing import Annotated, Any
 
 import docstring_parser
 import yaml
@@ -31,15 +38,38 @@ def run(program: str, description: str, commands: Commands, argv: Sequence[str] 
         values = parser.parse_args(_inline_configs(sys.argv[1:] if argv is None else argv, commands)).as_dict()
         while not callable(chosen):
             chosen, values = chosen[values["command"]], values[values["command"]]
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _tidy_on_sigterm():
             warnings.showwarning = _show_warning
-            return chosen(**{name: values[name] for name in inspect.signature(chosen).parameters}) or 0
+            return chosen(**{name: values[name] for name in _parameters(chosen)}) or 0
     except (ValueError, OSError, ImportError, RuntimeError) as error:
         print(f"{program}: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print(f"{program}: interrupted", file=sys.stderr)
         return 130  # as a shell reports Ctrl+C
+
+
+@contextmanager
+def _tidy_on_sigterm() -> Iterator[None]:
+    """SIGTERM first unwinds the work, so that scratch files go, and then ends the process as it would have."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    received = []
+
+    def unwind(number: int, _: Any) -> None:
+        received.append(number)
+        signal.signal(number, signal.SIG_DFL)
+        raise SystemExit(128 + number)
+
+    signal.signal(signal.SIGTERM, unwind)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if received:  # even if a library swallowed the exception
+            sys.stdout.flush()
+            signal.raise_signal(signal.SIGTERM)
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -59,15 +89,32 @@ def _add_commands(parser: ArgumentParser, commands: Commands) -> None:
         doc = docstring_parser.parse(inspect.getdoc(command) or "")
         subparser = ArgumentParser(description=f"{doc.short_description} {doc.long_description or ''}")
         subparser.add_argument("--config", action="config", help="A YAML file with any of these settings.")
-        helps = {entry.arg_name: (entry.description or "").replace("%", "%%") for entry in doc.params}
-        for parameter in inspect.signature(command).parameters.values():
-            _add_parameter(subparser, parameter, helps.get(parameter.name))
+        for parameter, text in _parameters(command).values():
+            _add_parameter(subparser, parameter, text)
         choices.add_subcommand(name, subparser, help=doc.short_description)
 
 
-def _add_parameter(parser: ArgumentParser, parameter: inspect.Parameter, text: str | None) -> None:
+def _parameters(command: Callable[..., Any]) -> dict[str, tuple[inspect.Parameter, str]]:
+    """Each parameter, with its plain type, and its help."""
+    doc = docstring_parser.parse(inspect.getdoc(command) or "")
+    helps = {entry.arg_name: entry.description for entry in doc.params}
+    parameters = list(inspect.signature(command).parameters.values())
+    if parameters and parameters[-1].kind is inspect.Parameter.VAR_KEYWORD:
+        keys = typing.get_args(parameters.pop().annotation)[0].__annotations__
+        option = inspect.Parameter("key", inspect.Parameter.KEYWORD_ONLY, default=None)
+        parameters += [option.replace(name=name, annotation=kind) for name, kind in keys.items()]
+    found = {}
+    for parameter in parameters:
+        kind, text = parameter.annotation, ""
+        if typing.get_origin(kind) is Annotated:
+            kind, text = typing.get_args(kind)
+        found[parameter.name] = parameter.replace(annotation=kind), helps.get(parameter.name) or text
+    return found
+
+
+def _add_parameter(parser: ArgumentParser, parameter: inspect.Parameter, text: str) -> None:
     kind, many = _kind(parameter)
-    options: dict[str, Any] = {"type": parameter.annotation, "help": text}
+    options: dict[str, Any] = {"type": parameter.annotation, "help": text.replace("%", "%%")}
     if many:
         options.update(type=kind, nargs="+")
     elif kind is str:  # as part of a union, a name such as `2024` or `null` would be read as YAML
@@ -99,7 +146,7 @@ def _inline_configs(argv: Sequence[str], commands: Any) -> list[str]:
             commands = commands.get(word, commands)
         elif words[position - 1] == "--config":
             settings = read_settings(word)
-            for name, parameter in inspect.signature(commands).parameters.items():
+            for name, (parameter, _) in _parameters(commands).items():
                 if _kind(parameter)[1] and not isinstance(settings.get(name), list | None):
                     settings[name] = [settings[name]]
             words[position] = json.dumps(settings, default=str, ensure_ascii=False)

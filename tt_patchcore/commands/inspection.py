@@ -1,0 +1,112 @@
+"""`tt-patchcore train`, `predict`, `audit` and `demo`."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Unpack
+
+import tt_patchcore
+from tt_patchcore.commands import options as opt
+
+_NAMED = 10  # files in a list on the screen, at most
+
+
+def train(
+    good: opt.Good,
+    *,
+    output: opt.Output,
+    defects: list[str] | None = None,
+    hold_out: int | None = None,
+    audit: bool = True,
+    device: opt.Device = "auto",
+    **options: Unpack[opt.ModelOptions],
+) -> None:
+    """Train on photos of good parts, some of which are held out to set the threshold.
+
+    Args:
+        defects: Files and folders of defective parts, to count how many are caught. They change nothing in the model.
+        hold_out: How many images set the threshold; by default a fifth, or what the rate needs, up to half.
+        audit: Whether to look for defective photos among the good ones.
+    """
+    model = opt.model_arguments(options)
+    done = tt_patchcore.train(good, output, defects=defects, hold_out=hold_out, audit=audit, device=device, **model)
+    print(f"{output}: {Path(output).stat().st_size:,} bytes, of which the bank has {done.model.bank_nbytes:,}.")
+    print(f"Trained on {len(done.trained_on):,} images. One image takes {1000 * done.seconds:.0f} ms here.")
+    print(
+        f"The threshold comes from {len(done.held_out):,} held-out images, which support a false-alarm rate of "
+        f"{done.false_alarm_rate:.1%} on photos taken like these."
+    )
+    if defects:
+        count = f"It catches {len(done.caught):,} of {len(done.caught) + len(done.missed):,} defective images"
+        print(f"{count}, and misses:{_listed(done.missed)}" if done.missed else f"{count}.")
+    if done.suspects:
+        print(f"These suspects are clearly unlike the others, and were used all the same:{_listed(done.suspects)}")
+        print("`tt-patchcore audit` shows where. Remove any that is defective, and train again.")
+
+
+def predict(
+    checkpoint: opt.Checkpoint,
+    images: list[str],
+    *,
+    output: str = "results/predict",
+    min_area: float = 0,
+    heat_maps: bool = True,
+    report: bool = True,
+    bit_depth: opt.BitDepth = None,
+    device: opt.Device = "auto",
+) -> int:
+    """Inspect images, and write a report, tables and heat maps.
+
+    The exit status is 1 if any file could not be scored.
+
+    Args:
+        images: Files and folders.
+        output: The folder for report.html, predictions.csv, regions.csv and heat_maps/.
+        min_area: Regions of fewer pixels of the photo are ignored, and a photo with no other region is good.
+        heat_maps: Whether to write heat_maps/.
+        report: Whether to write report.html.
+    """
+    rows = tt_patchcore.predict_files(
+        checkpoint, images, output, heat_maps, report=report, min_area=min_area, bit_depth=bit_depth, device=device
+    )
+    return _conclude(Path(output) / "predictions.csv", (row["verdict"] for row in rows), report)
+
+
+def audit(
+    good: opt.Good, *, output: str = "results/audit", device: opt.Device = "auto", **options: Unpack[opt.FeatureOptions]
+) -> int:
+    """Rank good photos by how unlike the others they are, to find defective ones among them.
+
+    No photo is changed or removed. The exit status is 1 if any file could not be scored.
+
+    Args:
+        output: The folder for report.html and audit.csv.
+    """
+    images = tt_patchcore.audit(good, output, device=device, **opt.model_arguments(options))
+    if suspects := [image.file for image in images if image.verdict == "suspect"]:
+        print(f"These suspects are clearly unlike the others:{_listed(suspects)}")
+    return _conclude(Path(output) / "audit.csv", (image.verdict for image in images), report=True)
+
+
+def demo(*, output: str = "results/demo", seed: opt.Seed = 0) -> None:
+    """Train on crops of three texture photographs, then find painted defects on unseen crops.
+
+    Args:
+        output: Where the test images, the report and the checkpoint go.
+    """
+    from tt_patchcore.inspection.demo import demo
+
+    demo(output=output, seed=seed)
+
+
+def _listed(files: Sequence[Path]) -> str:
+    more = [f"and {len(files) - _NAMED:,} more"] if len(files) > _NAMED else []
+    return "".join(f"\n  {line}" for line in (*files[:_NAMED], *more))
+
+
+def _conclude(table: Path, verdicts: Iterable[str], report: bool) -> int:
+    counts = Counter(verdicts)
+    print(f"{table}: " + ", ".join(f"{count} {verdict}" for verdict, count in counts.items()))
+    if report:
+        print(f"Open the report in a browser: {table.with_name('report.html')}")
+    return int("error" in counts)

@@ -1,0 +1,81 @@
+"""The options that several commands take, and those that they hand on to the model."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, TypedDict
+
+from jsonargparse import ArgumentError, ArgumentParser
+
+import tt_patchcore
+from ttpc.support.commands import read_settings
+
+Checkpoint = Annotated[str, "A TTPatchcore checkpoint, which is never changed."]
+Output = Annotated[str, "The checkpoint to write."]
+Good = Annotated[list[str], "Files and folders of good parts."]
+Calibration = Annotated[list[str] | None, "Good images, not trained on, for the thresholds. Without them, no verdicts."]
+Rate = Annotated[float | None, "The share of good images above the threshold; by default the model's, or 0.05."]
+Ratio = Annotated[float | None, "The bank's size, as a share of all patches."]
+BankBytes = Annotated[int | None, "The bank's size in bytes."]
+BankDtype = Annotated[str | None, "How the bank is stored: float32, float16, int8 or int4."]
+Layers = Annotated[list[str] | None, "The backbone's layers whose features make a patch; by default its usual ones."]
+Weights = Annotated[str | None, "A local file with the backbone's weights."]
+BitDepth = Annotated[int | None, "How many bits of a 16-bit file the camera fills; by default the model's, or 16."]
+SpillDir = Annotated[str | None, "Where embeddings wait; by default the system's temporary folder."]
+Seed = Annotated[int, "Seed of all that is drawn at random."]
+Device = Annotated[str, "Where to compute; auto takes a GPU if there is one."]
+
+
+class FeatureOptions(TypedDict, total=False):
+    """How photos become patches."""
+
+    roi: Annotated[str | None, "An image that is white where to inspect, drawn on a photo at any resolution."]
+    image_size: Annotated[list[int] | None, "What photos are resized to: one side, or a height and a width."]
+    precision: Annotated[str | None, "The backbone's: float32, float16 or bfloat16."]
+    backbone: Annotated[str | None, "A timm model; by default tf_efficientnet_lite0."]
+    layers: Layers
+    backbone_weights: Weights
+    bit_depth: BitDepth
+    spill_dir: SpillDir
+    seed: Annotated[int | None, "Seed of the split, the samples and the solver; by default 0."]
+    model_config: Annotated[str | None, "An anomalib config, whose model section gives what is not given here."]
+
+
+class ModelOptions(FeatureOptions, total=False):
+    """And how patches become a bank with a threshold."""
+
+    false_alarm_rate: Rate
+    coreset_sampling_ratio: Ratio
+    bank_bytes: BankBytes
+    bank_dtype: BankDtype
+    position_weight: Annotated[float | None, "For parts held in a fixture, how much a patch's place counts; try 1."]
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def model_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Arguments of `TTPatchcore`: the flags that were given, over those of `model_config`."""
+    flags = given(**options)
+    if size := flags.get("image_size"):
+        flags["image_size"] = size[0] if len(size) == 1 else tuple(size)
+    written = _read_model_section(flags.pop("model_config")) if "model_config" in flags else {}
+    if "coreset_sampling_ratio" in flags:  # the model would let the config's bytes override it
+        written.pop("bank_bytes", None)
+    if "backbone" in flags and flags["backbone"] != written.get("backbone"):
+        written = {name: value for name, value in written.items() if name not in ("layers", "backbone_weights")}
+    return written | flags
+
+
+def _read_model_section(config: str) -> dict[str, Any]:
+    """As anomalib reads it, so a pre-processor may be given by its `class_path`."""
+    section = read_settings(config).get("model")
+    if not isinstance(section, dict) or not str(section.get("class_path")).endswith(".TTPatchcore"):
+        raise ValueError(f"{config} has no model section with `class_path: tt_patchcore.TTPatchcore`. Add one.")
+    written = section.get("init_args") or {}
+    parser = ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(tt_patchcore.TTPatchcore)
+    try:
+        values = parser.instantiate_classes(parser.parse_object(written))
+    except ArgumentError as error:
+        raise ValueError(f"{config} has a wrong model section: {error}") from error
+    return {name: values[name] for name in ("backbone", *written)}
