@@ -1,0 +1,61 @@
+"""The operator's page, in Chromium. A request to anything but the test's own server fails the test."""
+
+import os
+from pathlib import Path
+from urllib.parse import quote
+
+import pytest
+
+from tests.plugin.inspection.test_report import MARKUP, browser  # noqa: F401
+from tests.plugin.serving.conftest import TOKEN, inspect
+
+ODD_NAME = "<img src=x onerror=document.title=1> #1 50% деталь" if os.name == "posix" else "&amp; #1 50% деталь"
+
+
+@pytest.fixture
+def visit(browser):  # noqa: F811
+    context, faults = browser.new_context(), []
+
+    def open_page(client):
+        page, own = context.new_page(), (f"{client.base_url}/", "data:", "blob:")
+        page.on("pageerror", faults.append)
+        page.on("console", lambda said: said.type == "verbose" or "401" in said.text or faults.append(said.text))
+        page.on("request", lambda asked: asked.url.startswith(own) or faults.append(asked.url))
+        page.goto(own[0])
+        return page
+
+    yield open_page
+    context.close()
+    assert faults == []
+
+
+def test_the_page_asks_for_the_token_and_keeps_names_as_text(start, visit, good, spot):
+    client = start(["idle", ODD_NAME], token=TOKEN, keep=10**6)
+    client.headers["Authorization"] = f"Bearer {TOKEN}"
+    for photo in (good, good, good, spot):
+        inspect(client, photo, quote(ODD_NAME), params={"part": MARKUP})
+    page = visit(client)
+    page.fill("#token", "a-wrong-one")
+    page.click("#login button")
+    page.get_by_text("That token is wrong.").wait_for()
+    assert not page.locator("article").count()
+    page.fill("#token", TOKEN)
+    page.click("#login button")
+    page.get_by_text("25.0% rejected: 1 of the last 4.").wait_for()
+    assert page.text_content("h1") == page.title() == ODD_NAME and not page.locator("img[src=x]").count()
+    assert page.locator("article .file").all_text_contents() == [MARKUP] * 4
+    assert page.locator("article .verdict").all_text_contents() == ["defective", "good", "good", "good"]
+    threshold = float(page.get_attribute("#chart .threshold", "y1"))
+    assert [float(dot.get_attribute("cy")) < threshold for dot in page.locator("circle").all()] == [0, 0, 0, 1]
+    assert page.get_attribute("article.defective .outline", "d").startswith("M")
+
+    page.click("article.defective .pair")
+    page.locator("dialog img[src^=blob]").wait_for()
+    page.click("#close")
+    for tray in ("defects", "flagged"):  # the second click takes it back
+        page.get_by_role("button", name="Confirm defect", exact=True).click()
+        page.locator(f".filing [value=defects][aria-pressed={str(tray == 'defects').lower()}]").wait_for()
+        assert [file.parent.name for file in Path("kept").rglob("*.png")] == [tray]
+    page.get_by_role("link", name="idle").click()
+    page.get_by_text("No parts yet.", exact=True).wait_for()
+    assert not page.locator("article").count()

@@ -1,0 +1,54 @@
+"""One photo's way through a product: the verdict, the page's card, and the kept copy."""
+
+import base64
+import time
+
+import cv2
+
+from tt_patchcore.inspection.report.pictures import Picture, outline, stretched
+from tt_patchcore.serving.keep import Keep, new_id
+from tt_patchcore.serving.products import Product
+from tt_patchcore.serving.schema import Region, Result
+from tt_patchcore.serving.uploads import Upload
+
+_SIDES = {"good": (192, 48), "defective": (512, 96)}  # of a card's photo and heat; a flagged part is looked at closely
+_QUALITY = 75
+
+
+def judge(product: Product, upload: Upload, keep: Keep | None, heat_map: bool) -> Result:
+    inspector = product.inspector
+    image = upload.decoded(inspector.bit_depth)
+    found = inspector.inspect(image, "The photo")
+    scaled = inspector.model.post_processor.enable_normalization
+    heat = found.anomaly_map if scaled else stretched(found.anomaly_map)
+    card = {
+        "id": new_id(),
+        "time": time.time(),
+        "name": upload.name,
+        "verdict": found.verdict,
+        "score": found.score,
+        "reason": getattr(found, "reason", None),
+        "size": found.mask.shape[::-1],
+        "regions": len(found.regions),
+        "outline": outline(found.mask) if found.regions else "",
+        **Picture.of(inspector.model, image, heat).embedded(*_SIDES[found.verdict], _QUALITY),
+    }
+    kept = (
+        keep is not None and found.verdict == "defective" and keep.add(product.name, card, upload.data, upload.suffix)
+    )
+    product.history.add(card)
+    png = cv2.imencode(".png", cv2.convertScaleAbs(heat, alpha=255))[1].tobytes() if heat_map else None
+    return Result(
+        verdict=card["verdict"],
+        score=found.score,
+        threshold=product.threshold,
+        raw_score=found.raw_score,
+        regions=[Region(**region._asdict()) for region in found.regions],
+        reason=card["reason"],
+        drift=None,
+        model=product.name,
+        checkpoint=product.checkpoint,
+        id=card["id"],
+        kept=kept,
+        heat_map=base64.b64encode(png).decode() if png else None,
+    )
