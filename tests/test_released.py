@@ -96,10 +96,8 @@ def test_no_files_or_folders_import_each_other_in_a_circle(package):
     files, neighbours = TopologicalSorter(), TopologicalSorter()
     for user, used in uses(package):
         files.add(user, used)
-        fork = next(
-            end for end in range(1, 9) if user[:end] != used[:end]
-        )  # the two files or folders that lie side by side
-        neighbours.add(user[:fork], used[:fork])
+        fork = next(end for end in range(1, 9) if user[:end] != used[:end])
+        neighbours.add(user[:fork], used[:fork])  # the two files or folders that lie side by side
     files.prepare()  # raises an error that lists the circle
     neighbours.prepare()
 

@@ -13,7 +13,7 @@ from ttpc.support.commands import _parameters, run
 
 ASK_FOR_HELP = """
 import sys, tt_patchcore.cli, ttpc.cli
-asked = {tt_patchcore.cli: ["", "train", "predict", "audit", "benchmark"], ttpc.cli: ["", "fit", "ann", "ann eval"]}
+asked = {tt_patchcore.cli: ["", "train", "predict", "audit", "serve"], ttpc.cli: ["", "fit", "ann", "ann eval"]}
 for cli, commands in asked.items():
     for command in commands:
         for option, status in (("--help", 0), ("--mistyped", 2)):

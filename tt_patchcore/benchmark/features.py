@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import torch
-from PIL import ImageOps
 from torch import Tensor
 from torchvision import tv_tensors
 
 from tt_patchcore.bank.whitening import with_positions
-from tt_patchcore.images.reading import UnreadableImageError, find_images, open_image
+from tt_patchcore.images.finding import find_images
+from tt_patchcore.images.masks import read_defects
 from tt_patchcore.inspection.inference import evaluating, load_batches
 from tt_patchcore.lightning_model import TTPatchcore
 
@@ -61,9 +60,5 @@ def _read_mask(model: TTPatchcore, folder: Path, image: Path) -> Tensor:
     path = next((path for path in sorted(masks.glob("*")) if path.stem in (f"{image.stem}_mask", image.stem)), None)
     if path is None:
         raise FileNotFoundError(f"{image} has no mask. Add {masks / image.stem}_mask.png.")
-    try:
-        with open_image(path) as file:
-            mask = tv_tensors.Mask(np.asarray(ImageOps.exif_transpose(file).convert("L")) > 0, dtype=torch.uint8)
-    except OSError as error:
-        raise UnreadableImageError(f"Cannot read {path}: {error}. Replace the file.") from error
+    mask = tv_tensors.Mask(read_defects(path), dtype=torch.uint8)
     return model.pre_processor.transform(mask).as_subclass(Tensor).bool()

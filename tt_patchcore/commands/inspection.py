@@ -55,13 +55,13 @@ def predict(
     bit_depth: opt.BitDepth = None,
     device: opt.Device = "auto",
 ) -> int:
-    """Inspect images, and write a report, tables and heat maps.
+    """Inspect photos and videos, and write a report, tables and heat maps.
 
     The exit status is 1 if any file could not be scored.
 
     Args:
-        images: Files and folders.
-        output: The folder for report.html, predictions.csv, regions.csv and heat_maps/.
+        images: Files and folders. Each frame of a video is inspected.
+        output: The folder for report.html, predictions.csv, regions.csv and heat_maps/, which replace earlier ones.
         min_area: Regions of fewer pixels of the photo are ignored, and a photo with no other region is good.
         heat_maps: Whether to write heat_maps/.
         report: Whether to write report.html.
@@ -82,7 +82,9 @@ def audit(
     Args:
         output: The folder for report.html and audit.csv.
     """
-    images = tt_patchcore.audit(good, output, device=device, **opt.model_arguments(options))
+    from tt_patchcore.images.finding import find_images
+
+    images = tt_patchcore.audit(find_images(good, doubtful=True), output, device=device, **opt.model_arguments(options))
     if suspects := [image.file for image in images if image.verdict == "suspect"]:
         print(f"These suspects are clearly unlike the others:{_listed(suspects)}")
     return _conclude(Path(output) / "audit.csv", (image.verdict for image in images), report=True)

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from anomalib.data import Batch, PredictDataset
 from anomalib.data.datasets.base import AnomalibDataset
-from anomalib.data.utils import read_mask
 from anomalib.data.utils.synthetic import SyntheticAnomalyDataset
 from lightning.pytorch import Callback, LightningModule, Trainer
 from PIL import ImageOps
@@ -18,6 +17,8 @@ from torchvision.transforms.v2.functional import resize
 from torchvision.tv_tensors import Image, Mask
 
 from tt_patchcore.batches import current_loader
+from tt_patchcore.images.finding import is_drawn
+from tt_patchcore.images.masks import defects_need_care, read_defects
 from tt_patchcore.images.reading import UnreadableImageError, _orientation, needs_care, open_image, read_image
 
 _QUARTER_TURNS = range(5, 9)  # of the EXIF orientations
@@ -43,7 +44,15 @@ class ImageGuard(Callback):
             return
         paths = dict(enumerate(batch.image_path or ()))
         files = {row: path for row, path in paths.items() if Path(path).is_file()}
-        again = {row: _read(datasets, batch, row, pl_module) for row, path in files.items() if needs_care(path)}
+        for path in filter(is_drawn, map(Path, files.values())):
+            raise UnreadableImageError(
+                f"{path} is a heat map, not a photo. Move the results out of the photos' folder."
+            )
+        again = {
+            row: _read(datasets, batch, row, pl_module)
+            for row, path in files.items()
+            if needs_care(path) or ((mask := _mask_file(datasets, batch, row)) and defects_need_care(mask))
+        }
         if any(image.shape != batch.image.shape[1:] for image, _ in again.values()) and files == paths:
             # A quarter turn has changed a shape, so the others may have been stretched to the wrong one.
             again = {row: again.get(row) or _read(datasets, batch, row, pl_module) for row in files}
@@ -52,10 +61,10 @@ class ImageGuard(Callback):
             if batch.gt_mask is not None:
                 batch.gt_mask = batch.gt_mask.new_zeros(shape[0], *shape[2:])
         size = list(batch.image.shape[-2:])
-        for row, (image, mask) in again.items():
+        for row, (image, truth) in again.items():
             batch.image[row] = resize(image, size).to(batch.image)
-            if mask is not None:
-                batch.gt_mask[row] = resize(Mask(mask, dtype=torch.uint8), size).to(batch.gt_mask)
+            if truth is not None:
+                batch.gt_mask[row] = resize(Mask(truth, dtype=torch.uint8), size).to(batch.gt_mask)
 
     on_train_batch_start = on_validation_batch_start = on_test_batch_start = on_predict_batch_start = _repair
 
@@ -88,13 +97,20 @@ def upright_size(path: str) -> tuple[int, int]:
 
 def _read(datasets: list[Any], batch: Batch, row: int, model: Any) -> tuple[Tensor, Tensor | None]:
     """An image of the batch and its mask, read rightly and then transformed as their dataset does."""
-    dataset, mask_path = _origin(datasets, path := batch.image_path[row])
+    dataset, _ = _origin(datasets, path := batch.image_path[row])
     image, mask = Image(read_image(path, model.bit_depth)), None
-    if batch.gt_mask is not None and isinstance(mask_path, str | Path) and Path(mask_path).is_file():
-        mask = read_mask(mask_path, as_tensor=True)
+    if mask_path := _mask_file(datasets, batch, row):
+        mask = Mask(read_defects(mask_path), dtype=torch.uint8)
     if transform := dataset.transform if isinstance(dataset, PredictDataset) else dataset.augmentations:
         return (transform(image), None) if mask is None else transform(image, mask)
     return image, mask
+
+
+def _mask_file(datasets: list[Any], batch: Batch, row: int) -> Path | None:
+    if batch.gt_mask is None or (batch.gt_label is not None and not batch.gt_label[row]):
+        return None
+    path = _origin(datasets, batch.image_path[row])[1]
+    return Path(path) if isinstance(path, str | Path) and Path(path).is_file() else None
 
 
 def _origin(datasets: list[Any], path: str) -> tuple[Any, str]:

@@ -3,7 +3,7 @@
 import io
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -14,41 +14,19 @@ import torch
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
+from tt_patchcore.images.finding import CAMERA_RAW, VIDEOS
+from tt_patchcore.images.finding import Paths as Paths
+from tt_patchcore.images.finding import find_images as find_images
 from ttpc.storage import StrPath
 
-_EXTENSIONS = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 _DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError, cv2.error)
 _WHITE_IS_ZERO, _PLANES = 0, 2  # values of TIFF tags
 
 MAX_PIXELS = 8192 * 8192  # 67 million, which takes in a 65-megapixel camera; such a photo needs 0.8 GB as floats
 
-Paths = StrPath | Iterable[StrPath]
-
 
 class UnreadableImageError(ValueError):
     """A file that cannot be scored. The message names it."""
-
-
-def find_images(paths: Paths) -> list[Path]:
-    """Each named file, and the images below each named folder, in order. Hidden files are passed over."""
-    found: list[Path] = []
-    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        if not path.is_dir():
-            found.append(path)
-            continue
-        files = [
-            file
-            for file in sorted(path.rglob("*"))
-            if file.suffix.lower() in _EXTENSIONS
-            and not file.is_dir()
-            and not any(part.startswith(".") for part in file.relative_to(path).parts)
-        ]
-        if not files:
-            raise ValueError(f"{path} holds no images ({', '.join(sorted(_EXTENSIONS))}). Check the path.")
-        found += files
-    if not found:
-        raise ValueError("No images were given. Name at least one file or folder.")
-    return list(dict.fromkeys(found))
 
 
 def check_bit_depth(bit_depth: int) -> None:
@@ -68,8 +46,12 @@ def _too_large(count: str) -> UnreadableImageError:
 @contextmanager
 def open_image(path: StrPath) -> Iterator[Image.Image]:
     """Given a name, Pillow maps an uncompressed file into memory, and then scrambles a TIFF that is to be turned."""
-    with _naming(path), Path(path).open("rb") as file:
-        yield _open(file)
+    with _naming(path):
+        if (suffix := Path(path).suffix.lower()) in CAMERA_RAW | VIDEOS:
+            kind = "a video, which only predict takes" if suffix in VIDEOS else "a camera's raw file"
+            raise UnreadableImageError(f"it is {kind}. Save its pictures as PNG or TIFF.")
+        with Path(path).open("rb") as file:
+            yield _open(file)
 
 
 def _open(file: IO[bytes]) -> Image.Image:
@@ -100,25 +82,32 @@ def read_image(path: StrPath, bit_depth: int = 16) -> Tensor:
     """
     check_bit_depth(bit_depth)
     with open_image(path) as image:
+        if image.format not in ("MPO", "PSD") and getattr(image, "is_animated", False):  # those add previews or layers
+            warnings.warn(
+                f"{path} holds several pictures, and only the first is read. Save each by itself.", stacklevel=2
+            )
         return _decode(image, bit_depth)
 
 
 def from_pil(image: Any, bit_depth: int) -> Tensor:
-    """As `read_image`. Pillow misreads some files, so an image that it has not decoded yet is read from its source."""
-    undecoded = bool(getattr(image, "tile", None)) and not image.tell()  # and no later page of its file
-    if undecoded and getattr(image, "filename", None):
-        return read_image(image.filename, bit_depth)
+    """As `read_image`. Pillow misreads some files, so an image that it has not decoded yet is read from its stream.
+
+    Never from its path, where another picture may lie by now. Pillow's own `load` would map that into memory.
+    """
     with _naming("the PIL image"):
         check_pixel_count(*image.size)
         if not (image.width and image.height):
             raise UnreadableImageError("it is empty. Take the frame again.")
-        if not undecoded:
-            deep = image.mode.startswith(("I", "F"))
-            return _decode(image, bit_depth) if deep else from_pixels(_plain_pixels(image), bit_depth)
-        if image.fp is None:
-            raise UnreadableImageError("it was closed before it was decoded. Keep it open, or call load() on it.")
-        image.fp.seek(0)
-        return _decode(_open(io.BytesIO(image.fp.read())), bit_depth)
+        if getattr(image, "tile", None):
+            if image.fp is None or getattr(image.fp, "closed", False):
+                raise UnreadableImageError("it was closed before it was decoded. Keep it open, or call load() on it.")
+            image.fp.seek(0)
+            page, image = image.tell(), _open(io.BytesIO(image.fp.read()))
+            if page == image.tell():
+                return _decode(image, bit_depth)
+            image.seek(page)
+        deep = image.mode.startswith(("I", "F"))
+        return _decode(image, bit_depth) if deep else from_pixels(_plain_pixels(image), bit_depth)
 
 
 def from_pixels(pixels: np.ndarray, bit_depth: int) -> Tensor:

@@ -1,18 +1,20 @@
-"""Scoring image files into tables, heat maps and a report."""
+"""Scoring photos and videos into tables, heat maps and a report."""
 
-import os
 import sys
-from collections.abc import Sequence
-from itertools import takewhile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch.distributed
 from lightning.pytorch import Callback, Trainer
+from torch import Tensor
 
-from tt_patchcore.images.reading import Paths, UnreadableImageError, find_images, read_image
+from tt_patchcore.images.finding import VIDEOS, Paths, find_images
+from tt_patchcore.images.reading import UnreadableImageError, read_image
+from tt_patchcore.inspection.frames import Video
 from tt_patchcore.inspection.inspector import Inspector
 from tt_patchcore.inspection.regions import Region
+from tt_patchcore.inspection.report import folder
 from tt_patchcore.inspection.report.page import Report
 from tt_patchcore.inspection.report.pictures import Picture, stretched
 from tt_patchcore.lightning_model import TTPatchcore
@@ -21,8 +23,6 @@ from ttpc.storage import StrPath
 from ttpc.support.checks import check_range
 from ttpc.support.progress import progress_bar
 from ttpc.support.tables import write_csv
-
-_HEAT_MAPS = "heat_maps"
 
 
 def predict_files(
@@ -36,27 +36,37 @@ def predict_files(
     bit_depth: int | None = None,
     device: str = "auto",
 ) -> list[dict[str, Any]]:
-    """Inspect `files` (files or folders), and return each one's `file`, `score`, `verdict` and `regions`.
+    """Inspect `files` (files or folders), and return each one's `file`, `score`, `verdict`, `reason` and `regions`.
 
     The folder `output` gets `predictions.csv`, `regions.csv`, and unless they are turned off `heat_maps/` and
-    `report.html`. A file that cannot be scored has only the verdict `error`. The other arguments are `Inspector`'s.
+    `report.html`, in place of those of an earlier run. A file that cannot be scored has only the verdict `error` and
+    its `reason`. Each frame of a video has a row, with its `frame` and `seconds`. Other arguments are `Inspector`'s.
     """
-    output = Path(output)
-    maps = (output / _HEAT_MAPS).resolve()
-    if not (files := [file for file in find_images(files) if not file.resolve().is_relative_to(maps)]):
-        raise ValueError(f"All the images lie in {maps}, where the heat maps go. Give another output folder.")
+    output, files = Path(output), find_images(files, doubtful=True)
+    videos = {file: Video(file) for file in files if file.suffix.lower() in VIDEOS}
     inspector = Inspector(model, min_area, bit_depth=bit_depth, device=device)
     output.mkdir(parents=True, exist_ok=True)
+    folder.clear(output)
     page = _empty_report(inspector, model) if report else None
 
     rows: list[dict[str, Any]] = []
-    with progress_bar("Scoring", len(files)) as advance:
-        for file, name in zip(files, _map_names(files), strict=True):
-            heat_map = Path(_HEAT_MAPS, name) if heat_maps else None
-            rows.append({"file": str(file), **_predict(inspector, file, output, heat_map, page)})
-            advance()
+    with progress_bar("Scoring", sum(len(videos[file]) if file in videos else 1 for file in files)) as advance:
+        for file, map_name in zip(files, folder.map_names(files), strict=True):
+            try:
+                for row, image, name in _pictures(file, videos.get(file), map_name, inspector.bit_depth):
+                    rows.append(
+                        row | _predict(inspector, row["file"], image, output, name if heat_maps else None, page)
+                    )
+                    advance()
+            except UnreadableImageError as error:
+                print(error, file=sys.stderr)
+                rows.append({"file": str(file), "verdict": "error", "reason": str(error)})
+                if page is not None:
+                    page.add_error(file, str(error))
+                advance()
 
-    write_csv(output / "predictions.csv", ("file", "score", "verdict"), rows)
+    columns = ("file", "score", "verdict", "reason", *(("frame", "seconds") if videos else ()))
+    write_csv(output / "predictions.csv", columns, rows)
     regions = (
         {"file": row["file"], **region._asdict(), "peak": _rounded(region.peak)}
         for row in rows
@@ -106,17 +116,22 @@ class ReportWriter(Callback):
     on_predict_end = on_test_end = _write
 
 
+def _pictures(
+    file: Path, video: Video | None, heat_map: Path, bit_depth: int
+) -> Iterator[tuple[dict[str, Any], Tensor, Path]]:
+    """Each picture in a file, after the start of its row and before its heat map's name."""
+    if video is None:
+        yield {"file": str(file)}, read_image(file, bit_depth), heat_map
+        return
+    for number, (seconds, image) in enumerate(video):
+        row = {"file": f"{file} frame {number} at {seconds:.3f} s", "frame": number, "seconds": round(seconds, 3)}
+        yield row, image, heat_map.with_suffix("") / f"{number:06}.png"
+
+
 def _predict(
-    inspector: Inspector, file: Path, output: Path, heat_map: Path | None, page: Report | None
+    inspector: Inspector, name: str, image: Tensor, output: Path, heat_map: Path | None, page: Report | None
 ) -> dict[str, Any]:
-    try:
-        image = read_image(file, inspector.bit_depth)
-        found = inspector.inspect(image, str(file))
-    except UnreadableImageError as error:
-        print(error, file=sys.stderr)
-        if page is not None:
-            page.add_error(file, str(error))
-        return {"verdict": "error"}
+    found = inspector.inspect(image, name)
     if heat_map is not None or page is not None:
         post = inspector.model.post_processor
         scaled = has_threshold(post) and post.enable_normalization
@@ -125,8 +140,8 @@ def _predict(
             picture.save(output / heat_map)
         if page is not None:
             shown = (found.verdict, found.score, picture, found.regions, found.mask)
-            page.add(file, *shown, rank_by=found.raw_score, heat_map=heat_map)
-    return {"score": _rounded(found.score), "verdict": found.verdict, "regions": found.regions}
+            page.add(name, *shown, rank_by=found.raw_score, heat_map=heat_map)
+    return {"score": _rounded(found.score), "verdict": found.verdict, "reason": "", "regions": found.regions}
 
 
 def _empty_report(inspector: Inspector, source: StrPath | TTPatchcore) -> Report:
@@ -145,11 +160,3 @@ def _empty_report(inspector: Inspector, source: StrPath | TTPatchcore) -> Report
 def _rounded(value: float) -> float:
     """To the digits that float32 has."""
     return float(f"{value:.7g}")
-
-
-def _map_names(files: Sequence[Path]) -> list[Path]:
-    """The files' paths below their common folder. The old extension stays, so `a.jpg` and `a.png` do not collide."""
-    paths = [Path(os.path.abspath(file)) for file in files]  # noqa: PTH100
-    levels = zip(*(path.parent.parts for path in paths), strict=False)
-    depth = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
-    return [Path(*(part.strip(":\\/") for part in path.parts[depth:-1]), f"{path.name}.png") for path in paths]

@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -11,7 +12,8 @@ from torchvision.transforms import v2
 
 from tests.plugin.parts import datamodule, engine, images, model, part, raw
 from tt_patchcore import read_image
-from tt_patchcore.images.reading import find_images
+from tt_patchcore.images.finding import find_images
+from tt_patchcore.inspection.frames import read_frame
 
 COLOUR = part(1, defect=True)[0][:80]
 GREY = np.repeat(COLOUR[..., 1:2], 3, 2)
@@ -141,7 +143,26 @@ def test_a_corrupt_image_is_named(parts, tmp_path, workers):
         engine().fit(model(), datamodule=data)
 
 
-def test_stray_files_are_passed_over(tmp_path):
-    for name in ("a.PNG", "Thumbs.db", "._a.PNG", "notes.txt"):
-        (tmp_path / name).touch()
-    assert find_images(tmp_path) == [tmp_path / "a.PNG"]
+@pytest.mark.parametrize("name", ["a.bmp", "a.png", "a.tif"])
+def test_a_pil_image_stays_the_picture_that_was_opened(name):
+    Image.fromarray(COLOUR).save(
+        name, **{"save_all": True, "append_images": [Image.fromarray(GREY)]} if "tif" in name else {}
+    )
+    with Image.open(name) as opened:
+        Image.fromarray(~COLOUR).save(f"next_{name}")
+        Path(f"next_{name}").replace(name)
+        torch.testing.assert_close(read_frame(opened, 16), as_tensor(COLOUR))
+        if "tif" in name:
+            opened.seek(1)
+            torch.testing.assert_close(read_frame(opened, 16), as_tensor(GREY))
+    with pytest.raises(ValueError, match="closed before it was decoded"):
+        read_frame(opened, 16)
+
+
+def test_a_file_that_holds_more_than_is_read_is_named():
+    Image.fromarray(COLOUR).save("stack.tif", save_all=True, append_images=[Image.fromarray(GREY)])
+    with pytest.warns(UserWarning, match="stack.tif holds several pictures"):
+        torch.testing.assert_close(read_image("stack.tif"), as_tensor(COLOUR))
+    Image.fromarray(COLOUR).save("preview.dng", "TIFF")
+    with pytest.raises(ValueError, match=r"preview\.dng.*raw file"):
+        read_image("preview.dng")

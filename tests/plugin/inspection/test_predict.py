@@ -1,6 +1,7 @@
 import shutil
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 from anomalib.cli import AnomalibCLI
@@ -8,8 +9,9 @@ from PIL import Image
 
 from tests.helpers import ROOT
 from tests.plugin.parts import engine, part, table
-from tt_patchcore import predict_files
+from tt_patchcore import Inspector, predict_files
 from tt_patchcore.cli import main
+from tt_patchcore.images.finding import find_images
 
 
 def test_predict_agrees_with_the_engine_and_goes_on_past_a_bad_file(checkpoint, trained, parts, capsys):
@@ -27,7 +29,7 @@ def test_predict_agrees_with_the_engine_and_goes_on_past_a_bad_file(checkpoint, 
             assert row["verdict"] == ("defective" if batch.pred_label else "good") or abs(batch.pred_score - 0.5) < 1e-4
     assert len(list(Path("零件/out/heat_maps").rglob("*.png"))) == 9
     regions = table("零件/out/regions.csv")
-    assert list(rows[0]) == ["file", "score", "verdict"]
+    assert list(rows[0]) == ["file", "score", "verdict", "reason"]
     assert list(regions[0]) == ["file", "x", "y", "width", "height", "area", "peak"]
     assert {row["file"] for row in regions} == {row["file"] for row in rows if row["verdict"] == "defective"}
     Path("零件/good/002.png").unlink()
@@ -46,6 +48,68 @@ def test_a_heat_map_keeps_the_photos_shape_and_a_thin_scratch(checkpoint):
     assert not np.array_equal(overlay, pixels)
     assert (table("out/predictions.csv")[0]["verdict"], table("out/regions.csv")) == ("good", [])
     assert not Path("out/report.html").exists()
+
+
+def test_a_file_that_may_be_a_photo_fails_the_run_by_name(checkpoint, parts, capsys):
+    shutil.copytree(parts / "part/test/spot", "g")
+    Path("g/phone.heic").write_bytes(b"\0\0\0\x18ftypheic")
+    assert main(["predict", checkpoint, "g", "--heat_maps", "false", "--output", "out"]) == 1
+    assert [row["verdict"] == "error" for row in table("out/predictions.csv")] == [False] * 4 + [True]
+    assert "phone.heic" in capsys.readouterr().err
+    assert main(["audit", "g", "--image_size", "64", "--backbone", "tf_efficientnet_lite0"]) == 1
+    assert "phone.heic" in capsys.readouterr().err
+
+
+def test_our_pictures_are_no_photos_and_a_reused_folder_loses_only_our_files(trained, parts):
+    photos = find_images(shutil.copytree(parts / "part/test/spot", "g/deep").rpartition("/")[0])
+    predict_files(trained, ["g", shutil.copy(photos[0], "first.png")], "g/results")
+    maps = Path("g/results/heat_maps")
+    kept = [maps / "notes.txt", maps / "for the meeting.png", Path("g/results/mine.csv"), Path("g/moved.png")]
+    for path in kept:
+        shutil.copy(maps / "first.png.png" if path.suffix == ".png" else __file__, path)
+    assert find_images("g") == find_images(sorted(Path("g").rglob("*.png"))) == photos
+    with pytest.raises(ValueError, match=r"\.png is a heat map"):
+        engine().predict(trained, data_path="g")
+
+    predict_files(trained, photos[1], "g/results", report=False)
+    written = [maps, maps / "001.png.png", Path("g/results/predictions.csv"), Path("g/results/regions.csv")]
+    assert set(Path("g/results").rglob("*")) == {*kept[:3], *written}
+    Path("g/results/report.html").write_text("<p>Mine")
+    predict_files(trained, photos[1], "g/results", heat_maps=False, report=False)
+    assert (Path("g/results/report.html").exists(), written[1].exists()) == (True, False)
+
+
+def test_an_earlier_releases_heat_maps_are_known_by_their_table(trained, parts):
+    Path("g/out/heat_maps").mkdir(parents=True)
+    for name in ("g/a.png", "g/out/heat_maps/old.png.png", "g/out/heat_maps/mine.png"):
+        shutil.copy(parts / "held/000.png", name)
+    Path("g/out/predictions.csv").write_bytes(b'\xef\xbb\xbffile,score,verdict\r\n"g/old.png",0.1,"good"\r\n')
+    assert [row["file"] for row in predict_files(trained, "g", "g/out", False)] == [
+        "g/a.png",
+        "g/out/heat_maps/mine.png",
+    ]
+    assert list(Path("g/out/heat_maps").iterdir()) == [Path("g/out/heat_maps/mine.png")]
+
+
+def test_a_videos_frames_are_named_by_number_and_time_and_a_cut_one_is_an_error(checkpoint, trained):
+    frames = [part(700 + number, defect=number == 3)[0] for number in range(12)]
+    writer = cv2.VideoWriter("línea.avi", cv2.VideoWriter.fourcc(*"FFV1"), 4, (96, 96))  # without loss
+    for frame in frames:
+        writer.write(frame[..., ::-1].copy())
+    writer.release()
+    assert main(["predict", checkpoint, "línea.avi", "--output", "out"]) == 0
+    rows = table("out/predictions.csv")
+    assert [(int(row["frame"]), float(row["seconds"])) for row in rows] == [(n, n / 4) for n in range(12)]
+    assert (rows[3]["file"], rows[3]["verdict"]) == ("línea.avi frame 3 at 0.750 s", "defective")
+    assert float(rows[3]["score"]) == pytest.approx(Inspector(trained)(frames[3]).score, abs=1e-5)
+    assert Path("out/heat_maps/línea.avi/000003.png").exists()
+
+    Path("cut.avi").write_bytes(Path("línea.avi").read_bytes()[:80_000])
+    Path("junk.mp4").write_bytes(b"junk")
+    *scored, cut, junk, missing = predict_files(trained, ["cut.avi", "junk.mp4", "missing.mp4"], "out", False)
+    assert f"ends after {len(scored)} of 12 frames" in cut["reason"]
+    assert junk["verdict"] == missing["verdict"] == "error"
+    assert not Path("out/heat_maps").exists()
 
 
 def test_anomalibs_predict_writes_the_report_from_a_config(checkpoint, parts):

@@ -49,7 +49,7 @@ class Report:
 
     def add(
         self,
-        file: Path,
+        file: Path | str,
         verdict: str,
         score: float,
         picture: Picture,

@@ -1,16 +1,19 @@
 """A photo and its heat map as pictures, in the photo's own shape."""
 
 import base64
+import hashlib
 import io
+import os
 from pathlib import Path
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, PngImagePlugin
 from torch import Tensor
 
+from tt_patchcore.images.finding import HEAT_MAP_KEY
 from tt_patchcore.images.geometry import place, to_photo
 from tt_patchcore.lightning_model import TTPatchcore
 from ttpc.storage import atomic_path
@@ -50,17 +53,24 @@ class Picture(NamedTuple):
         return cls(photo, levels)
 
     def save(self, path: Path) -> None:
-        """A PNG of the photo beside itself under the heat."""
+        """A PNG of the photo beside itself under the heat, marked so that it is never taken for a photo."""
         photo = Image.fromarray(self.photo)
         overlay = Image.alpha_composite(photo.convert("RGBA"), _coloured(self.levels)).convert("RGB")
+        text = PngImagePlugin.PngInfo()
+        text.add_text(HEAT_MAP_KEY, mark_for(path))
         with atomic_path(path) as scratch:
-            Image.fromarray(np.hstack([self.photo, np.asarray(overlay)])).save(scratch, compress_level=1)
+            Image.fromarray(np.hstack([self.photo, np.asarray(overlay)])).save(scratch, compress_level=1, pnginfo=text)
 
     def embedded(self, photo_side: int, heat_side: int, quality: int) -> dict[str, str]:
         """The photo, and the heat to lay over it, as addresses for a page. Heat is smooth, and needs few pixels."""
         heat = _coloured(_within(self.levels, heat_side, cv2.INTER_NEAREST_EXACT))
         photo = Image.fromarray(_within(self.photo, photo_side))
         return {"photo": _address(photo, quality), "heat": _address(heat, quality)}
+
+
+def mark_for(path: Path) -> str:
+    """What a heat map holds of the name that it was written under."""
+    return hashlib.sha256(os.fsencode(f"{path.parent.name}/{path.name}")).hexdigest()[:16]
 
 
 def stretched(values: np.ndarray) -> np.ndarray:
