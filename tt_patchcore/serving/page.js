@@ -158,8 +158,8 @@ function card(name, part) {
 }
 
 function drawCards(name, cards) {
-  const held = Date.now() < state.heldUntil;
-  byId("held").textContent = held ? "Held still while you point at them" : "";
+  const held = state.drawn.view === (state.drawn.view = `${state.show} ${name}`) && Date.now() < state.heldUntil;
+  byId("held").style.visibility = held ? "visible" : "hidden";
   const nothing = html("p", { class: "message" }, "None.");
   if (!held) draw("photos", cards.map((part) => [part.id, part.tray]), () => (cards.length ? cards.map((part) => card(name, part)) : [nothing]));
 }
@@ -189,7 +189,7 @@ async function refresh() {
 }
 
 function change(show) {
-  Object.assign(state, { show, heldUntil: 0, fault: null });
+  Object.assign(state, { show, fault: null });
   refresh();
 }
 
