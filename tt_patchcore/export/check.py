@@ -112,6 +112,10 @@ def require(model: Any, run: Runner, sizes: Sequence[Sequence[int]], rounded: bo
                     f"{size[1]} x {size[0]} pixels its {name} is {gap:.1%} off. Export without compression, give "
                     "input_size, or use only torchvision's deterministic steps to pre-process."
                 )
+    photos = probe_image(model, sizes[0]).repeat(batch, 1, 1, 1)
+    photos[..., -1, -1] = torch.nan
+    if not np.asarray(run(photos)["pred_score"]).min() >= 1:
+        raise ExportError("The export was not written, because it could pass a photo with NaN. Update the runtime.")
 
 
 def _gap(found: Tensor, expected: Tensor) -> float:

@@ -12,7 +12,7 @@ import torch
 from anomalib.post_processing import PostProcessor
 from torch.export import Dim
 
-from tt_patchcore.export import check
+from tt_patchcore.export import check, metadata
 from tt_patchcore.export.graph_search import GraphSearch
 from tt_patchcore.images.resize import Steps
 from tt_patchcore.images.steps import steps_of
@@ -24,7 +24,7 @@ _AXES = {0: "batch_size", 2: "height", 3: "width"}
 
 
 def trace(model: Any, export: Callable[..., Path], input_size: Any, options: Mapping[str, Any]) -> Any:
-    """The checked graph, with the raw outputs. `export` is anomalib's `to_onnx`, and `options` are for it."""
+    """The checked graph, with its metadata and the raw outputs. `export` is anomalib's `to_onnx`, with `options`."""
     require("export", "onnx", "onnxscript")
     size = tuple(input_size or check.photo_size(model))
     options = {"opset_version": _OPSET, "verbose": False, **options, "external_data": False}
@@ -124,6 +124,8 @@ def _untraceable_step(model: Any, size: tuple[int, ...]) -> str | None:
 
 
 def _checked(model: Any, graph: Any) -> Any:
+    for key, value in metadata.describe(model, [axis.dim_value for axis in _input_axes(graph)[2:]]).items():
+        graph.metadata_props.add(key=key, value=value)
     if importlib.util.find_spec("onnxruntime") is None:
         warnings.warn("Without onnxruntime the ONNX graph cannot be checked. Install the export extra.", stacklevel=4)
         return graph

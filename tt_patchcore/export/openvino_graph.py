@@ -72,6 +72,8 @@ def save(model: Any, graph: Any, path: Path, compression: CompressionType | None
         for output in op.outputs():
             if output.get_names() & set(check.RAW):
                 output.set_names(output.get_names() - set(check.RAW))
+    for fact in graph.metadata_props:
+        converted.set_rt_info(fact.value, ["tt_patchcore", fact.key])
     path.parent.mkdir(parents=True, exist_ok=True)
     openvino.save_model(converted, path, compress_to_fp16=False)
 

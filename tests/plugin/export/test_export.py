@@ -1,4 +1,6 @@
 import copy
+import re
+import shutil
 from operator import attrgetter
 
 import numpy as np
@@ -11,8 +13,9 @@ from anomalib.pre_processing import PreProcessor
 from PIL import Image
 from torchvision.transforms import v2
 
+from tests.helpers import ROOT
 from tests.plugin.parts import engine, fit_by_hand, images, model, part
-from tt_patchcore import TTPatchcore, read_image
+from tt_patchcore import Inspector, TTPatchcore, read_image
 from tt_patchcore.export import onnx_graph
 
 _GRAPHS = {}
@@ -69,7 +72,7 @@ def runner(kind, module, path):
         ("openvino", CompressionType.FP16, 0.01),
     ],
 )
-def test_exports_agree_with_the_engine(kind, compression, tolerance, trained, photos, traced_once, monkeypatch):
+def test_exports_agree_with_the_engine(kind, compression, tolerance, trained, parts, photos, traced_once, monkeypatch):
     monkeypatch.setenv("TRUST_REMOTE_CODE", "1")
     expected = engine().predict(trained, data_path=photos)
     path = None if kind == "module" else engine().export(trained, kind, "out", compression_type=compression)
@@ -81,6 +84,29 @@ def test_exports_agree_with_the_engine(kind, compression, tolerance, trained, ph
                 ours = torch.as_tensor(np.asarray(value)).float().flatten()
                 torch.testing.assert_close(ours, theirs, rtol=0, atol=tolerance)
     assert 0 < expected[1].anomaly_map.mean() < 1
+
+    good = images(parts / "part/train")[:1].repeat(5, 1, 1, 1)
+    good[range(1, 5), [0, 1, 2, 0], [0, 50, 95, 7], 95] = torch.tensor([torch.nan, torch.inf, -torch.inf, 3e38])
+    result = run(good)
+    assert np.asarray(result["pred_label"]).flatten().tolist() == [False, True, True, True, True]
+    assert np.asarray(result["pred_score"]).flatten()[1:].tolist() == [1] * 4
+
+
+@pytest.mark.parametrize("kind", ["onnx", "openvino"])
+def test_the_docs_lines_give_the_verdict_and_the_files_facts(kind, trained, parts, traced_once):
+    getattr(trained, f"to_{kind}")("results/export")
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/exports.md").read_text("utf-8"), re.DOTALL)
+    [lines] = [block for block in blocks if f"weights/{kind}" in block]
+    assert "tt_patchcore import" not in lines
+    for file, defective in (("part/train/good/000.png", False), ("part/test/spot/000.png", True)):
+        shutil.copy(parts / file, "part.png")
+        exec(lines, names := {})
+        assert names["defective"].item() == defective
+        assert names["score"].item() == pytest.approx(Inspector(trained)("part.png").score, abs=0.01)
+    facts = names["facts"]
+    assert float(facts.pop("raw_threshold")) == pytest.approx(float(trained.post_processor.image_threshold))
+    inputs = {"input_layout": "NCHW", "input_range": "0,1", "channel_order": "RGB", "input_size": "any,any"}
+    assert facts == inputs | {"training_photo_size": "96,96", "threshold": "0.5", "pixel_threshold": "0.5"}
 
 
 def test_float16_halves_the_weights(trained, traced_once):
