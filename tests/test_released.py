@@ -56,7 +56,8 @@ ROOMS = {
         ["", "fitting"],
         ["solvers", "losses"],
         ["cloud"],
-        ["search", "quantize", "contraction"],
+        ["search"],
+        ["kernels", "quantize", "contraction"],
         ["support", "storage"],
     ],
 }
@@ -83,7 +84,7 @@ def uses(package):
                 yield module, next(name for end in range(len(parts), 0, -1) if (name := tuple(parts[:end])) in modules)
 
 
-@pytest.mark.parametrize("package", ["tt_patchcore"])
+@pytest.mark.parametrize("package", ROOMS)
 def test_no_import_runs_upwards(package):
     floors = {room: floor for floor, rooms in enumerate(ROOMS[package]) for room in rooms}
     rooms = {module: "".join(module[1:2]) for module in map(module_of, SOURCES) if module[0] == package}
@@ -91,7 +92,7 @@ def test_no_import_runs_upwards(package):
     assert [(user, used) for user, used in uses(package) if floors[rooms[user]] > floors[rooms[used]]] == []
 
 
-@pytest.mark.parametrize("package", ["tt_patchcore"])
+@pytest.mark.parametrize("package", ROOMS)
 def test_no_files_or_folders_import_each_other_in_a_circle(package):
     files, neighbours = TopologicalSorter(), TopologicalSorter()
     for user, used in uses(package):

@@ -1,5 +1,6 @@
 """The tensor-train point cloud."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -32,13 +33,15 @@ class TTCloud:
         self._cores = [as_tensor(core, "cores") for core in cores]
         self._cores = [core if core.is_floating_point() else core.float() for core in self._cores]
         _check_cores(self._cores)
-        self._scales: list[Tensor] | None = None  # set when the cores lie on a grid of integers
+        self._scales: list[Tensor] | None = None  # set when the cores lie on a grid; until lent, they are then int8
         self._searches: dict[Any, Any] = {}
         self._searched: list[Tensor] = []
 
     @property
     def cores(self) -> list[Tensor]:
-        self._lent = True
+        if not self._lent:
+            self._cores, self._lent = [core.clone() for core in self._float_cores()], True
+            self._searched = []
         return list(self._cores)
 
     @property
@@ -95,13 +98,14 @@ class TTCloud:
         flat = indices.flatten().long()
         if (outside := (flat < -len(self)) | (flat >= len(self))).any():
             raise IndexError(f"Index {int(flat[outside][0])} is out of range for a cloud of {len(self)} points.")
-        return contraction.select(self._working_cores(), flat % len(self)).reshape(*indices.shape, self.dim)
+        points = quantize.select(*self._held(), flat % len(self), working_dtype(self._cores[0].dtype))
+        return points.reshape(*indices.shape, self.dim)
 
     def centroids(self, level: int) -> Tensor:
         """`[N1 * ... * N_level, dim]`: the mean of the points below each node. The last level is the points."""
         if positive_int(level, "level") > len(self._cores):
             raise ValueError(f"level must be from 1 to {len(self._cores)}, the number of cores, got {level}.")
-        cores = self._working_cores()
+        cores = [core.to(working_dtype(core.dtype)) for core in self._float_cores()]
         return contraction.contract([*cores[: level - 1], contraction.marginals(cores)[level - 1][..., None]]).T
 
     def nearest(self, queries: Any, k: int = 1, *, beam: int | None = None) -> tuple[Tensor, Tensor]:
@@ -118,47 +122,55 @@ class TTCloud:
             raise ValueError(f"beam={beam} reaches only {beam * self.shape[-1]} points, fewer than k={k}. Widen it.")
         with torch.no_grad(), full_precision(self.device):
             if beam is None:
-                return self._prepared(ExactSearch)(queries, k)
+                return self._prepared(ExactSearch, queries.dtype)(queries, k)
             squares, indices = self._prepared(BeamSearch, queries.dtype)(queries, k, beam)
             return squares.sqrt_(), indices
 
-    def _prepared(self, search: type, *args: Any) -> Any:
+    def _prepared(self, search: type, dtype: torch.dtype) -> Any:
         """A search over the present cores, prepared once. An optimiser may have changed them in place."""
-        searched, searches = self._searched, self._searches
-        if not searched or (self._lent and not all(map(torch.equal, searched, self._cores))):
-            searches, searched = {}, [core.detach().clone() for core in self._cores]
+        (cores, scales), searched, searches = self._held(), self._searched, self._searches
+        if not searched or (self._lent and not all(map(torch.equal, searched, cores))):
+            searches, searched = {}, [core.detach().clone() for core in cores] if self._lent else cores
             self._searches = searches  # first, so that no thread pairs the new cores with the old searches
             self._searched = searched
-        if (search, args) not in searches:
-            searches[search, args] = search(searched, *args)
-        return searches[search, args]
+        if (search, dtype) not in searches:
+            given = (cores, scales) if scales else (searched, [])
+            exact = search is ExactSearch
+            searches[search, dtype] = search(*given, dtype) if exact else search(quantize.scaled(*given), dtype)
+        return searches[search, dtype]
 
-    def _working_cores(self) -> list[Tensor]:
-        return [core.to(working_dtype(core.dtype)) for core in self._cores]
+    def _held(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The cores as they are in memory, and the scales that they still lack."""
+        cores = self._cores
+        return cores, [] if cores[0].is_floating_point() else self._scales or []
+
+    def _float_cores(self) -> list[Tensor]:
+        return quantize.scaled(*self._held())
 
     def to(self, device: torch.device | str) -> "TTCloud":
         """The same cloud on another device."""
-        moved = TTCloud([core.to(device, copy=not self._lent) for core in self._cores])
-        moved._lent = self._lent
+        moved = copy.copy(self)
+        moved._cores = [core.to(device) for core in self._cores]
         moved._scales = self._scales and [scale.to(device) for scale in self._scales]
-        moved._integers = self._integers
         return moved
 
     def astype(self, dtype: torch.dtype | str) -> "TTCloud":
         """The cloud rounded to float64, float32, float16, int8 or int4, which sets `nbytes` and its file's size."""
         dtype = quantize.parse_dtype(dtype)
-        return TTCloud.from_state_dict(quantize.pack(self._cores, dtype, self._scales if dtype == self.dtype else None))
+        scales = self._scales if dtype == self.dtype else None
+        return TTCloud.from_state_dict(quantize.pack(self._float_cores(), dtype, scales))
 
     def state_dict(self) -> dict[str, Tensor]:
         """The tensors that are stored, for keeping a cloud inside another file."""
-        return quantize.pack([core.clone() for core in self._cores], self.dtype, self._scales)
+        return quantize.pack([core.clone() for core in self._float_cores()], self.dtype, self._scales)
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Tensor]) -> "TTCloud":
-        cores, scales = quantize.unpack(state)
-        cloud = cls([core.clone() for core in cores])
+        cores, scales = quantize.unpack_levels(state)
+        cloud = cls(quantize.scaled(cores, scales or ()))
+        cloud._cores = [core.to(torch.int8 if scales else core.dtype, copy=True).contiguous() for core in cores]
         cloud._lent = False
-        cloud._scales, cloud._integers = scales, quantize.stored_dtype(state)
+        cloud._scales, cloud._integers = scales and [scale.clone() for scale in scales], quantize.stored_dtype(state)
         return cloud
 
     def save(self, path: storage.StrPath) -> None:

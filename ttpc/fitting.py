@@ -7,14 +7,13 @@ from typing import Any
 import torch
 
 from ttpc.cloud import TTCloud
-from ttpc.quantize import INT4, parse_dtype
-from ttpc.search.precision import full_precision
+from ttpc.quantize import parse_dtype
 from ttpc.solvers.als import ALS
 from ttpc.solvers.layout import MAX_RANK, Layout, plan, uniform, verbatim
 from ttpc.solvers.paper import PRESETS, PaperSGD
+from ttpc.solvers.solving import solve
 from ttpc.support.checks import positive_int
 from ttpc.support.group import Group
-from ttpc.support.progress import progress_bar
 from ttpc.support.source import Source
 
 
@@ -79,19 +78,7 @@ def fit(
             cloud = TTCloud([rows.T[..., None].contiguous(), *(rows.new_ones(1, 1, 1) for _ in layout.ranks)])
             return (cloud if dtype is None else cloud.astype(dtype)).to(home)
 
-    # Callers such as Lightning may have gradients off or half precision on.
-    with (
-        torch.inference_mode(False),
-        torch.no_grad(),
-        full_precision(source.device),
-        progress_bar("Fitting the cloud", method.total_steps, progress and group.rank == 0) as advance,
-    ):
-        start = None if init is None else [core.to(source.device, torch.float64, copy=True) for core in init.cores]
-        if dtype == INT4 and isinstance(method, ALS):
-            return method.solve_in_four_bits(source, layout, start, group, advance).to(home)
-        cores = method.solve(source, layout, start, group, advance)
-        cloud = TTCloud([group.agree(core.to(source.dtype)).contiguous() for core in cores])
-        return (cloud if dtype is None else cloud.astype(dtype)).to(home)
+    return solve(method, source, layout if init is None else init, dtype, group, progress).to(home)
 
 
 def fitting_device(device: torch.device) -> torch.device:

@@ -115,7 +115,28 @@ def pack(cores: Sequence[Tensor], dtype: torch.dtype, scales: Sequence[Tensor] |
 
 
 def unpack(state: Mapping[str, Tensor]) -> tuple[list[Tensor], list[Tensor] | None]:
-    """Floating-point cores, and the scales of integer ones. Such a core is its scales times integers of eight bits."""
+    """Floating-point cores, and the scales of integer ones."""
+    cores, scales = unpack_levels(state)
+    return scaled(cores, scales or ()), scales
+
+
+def scaled(cores: Sequence[Tensor], scales: Sequence[Tensor]) -> list[Tensor]:
+    """Floating-point cores, from levels and their scales. Without `scales` they are that already."""
+    return [(core * scale).contiguous() for core, scale in zip(cores, scales, strict=True)] if scales else list(cores)
+
+
+def select(cores: Sequence[Tensor], scales: Sequence[Tensor], indices: Tensor, dtype: torch.dtype) -> Tensor:
+    """`contraction.select` of the `scaled` cores, in `dtype` and where `indices` are. Few points read few flats."""
+    cores, scales, codes = list(cores), list(scales), math.prod(contraction.sizes(cores[1:]))
+    if 0 < len(indices) < cores[0].shape[1]:
+        for parts in filter(None, (cores, scales)):
+            parts[0] = parts[0].index_select(1, (indices // codes).to(parts[0].device))
+        indices = torch.arange(len(indices), device=indices.device) * codes + indices % codes
+    return contraction.select([core.to(indices.device).to(dtype) for core in scaled(cores, scales)], indices)
+
+
+def unpack_levels(state: Mapping[str, Tensor]) -> tuple[list[Tensor], list[Tensor] | None]:
+    """Floating-point cores; or levels that fit eight bits, and their scales."""
     levels = range(sum(name.startswith("core") for name in state))
     try:
         cores = [state[f"core{level}"] for level in levels]
@@ -127,7 +148,7 @@ def unpack(state: Mapping[str, Tensor]) -> tuple[list[Tensor], list[Tensor] | No
                 cores[level], scales[level] = _with_nibbles(state, level)
     except KeyError as error:
         raise ValueError(f"the tensor {error} is missing.") from error
-    return [(core * scale).contiguous() for core, scale in zip(cores, scales, strict=True)], scales
+    return cores, scales
 
 
 def stored_dtype(state: Mapping[str, Tensor]) -> torch.dtype:

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 from ttpc.ann.extra import require
-from ttpc.ann.kernels.products import panels
-from ttpc.ann.kernels.scan import CENTROIDS, FLAT, PRODUCT, SCALAR
 from ttpc.ann.tree import Tree
+from ttpc.kernels.scan import CENTROIDS, FLAT, PRODUCT, SCALAR
+from ttpc.kernels.simd import panels
 
 SAMPLE = 256 * CENTROIDS  # residuals to train on: as many as faiss would keep
 _STEPS = 255  # of faiss's 8-bit grid, each of whose values stands for the middle of its step
@@ -46,7 +46,7 @@ class Codec:
             self.table = -2 * np.concatenate([self.codebook[0] + step / 2, step])
         elif self.codebook.shape == (parts, CENTROIDS, dim / parts):
             self.name, self.kind, self.code_bytes = f"pq{parts}", PRODUCT, parts + 4
-            self.table = panels(-2 * self.codebook.swapaxes(1, 2))
+            self.table = panels(-2 * self.codebook.swapaxes(1, 2)).ravel()
         else:
             raise ValueError(f"A codebook of shape {self.codebook.shape} is of no codec for dimension {dim}.")
         self.check_bytes = int(self.kind != FLAT)

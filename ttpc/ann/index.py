@@ -9,13 +9,13 @@ import torch
 
 from ttpc.ann import metrics, training
 from ttpc.ann.codecs import Codec
-from ttpc.ann.kernels.rows import check_bytes, to_distances
 from ttpc.ann.rerank import Originals, default_candidates
 from ttpc.ann.store import index_file, merging
 from ttpc.ann.store.lists import Lists
 from ttpc.ann.store.segment import Rows
 from ttpc.ann.tree import Tree
 from ttpc.cloud import TTCloud
+from ttpc.kernels.rows import check_bytes, to_distances
 from ttpc.storage import StrPath
 from ttpc.support.blocks import spans
 from ttpc.support.checks import as_tensor, positive_int

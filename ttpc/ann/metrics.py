@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ttpc.ann.kernels import rows as kernels
+from ttpc.kernels import rows as kernels
 from ttpc.support.checks import check_finite
 from ttpc.support.source import Source
 

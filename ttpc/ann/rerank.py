@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ttpc.ann import metrics
 from ttpc.ann.files.vectors import Vectors, read_vectors
-from ttpc.ann.kernels.compiling import in_parallel
-from ttpc.ann.kernels.rows import rescore
 from ttpc.ann.store.lists import Found
+from ttpc.kernels.compiling import in_parallel
+from ttpc.kernels.rows import rescore
 from ttpc.support.blocks import spans
 from ttpc.support.checks import as_tensor, check_matrix
 

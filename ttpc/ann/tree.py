@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from ttpc import contraction
-from ttpc.ann.kernels.compiling import in_parallel
-from ttpc.ann.kernels.descent import descend
-from ttpc.ann.kernels.lanes import WIDTH
-from ttpc.ann.kernels.products import aligned, panels
+from ttpc.kernels.compiling import in_parallel
+from ttpc.kernels.descent import descend
+from ttpc.kernels.simd import NARROW, empty, panels
 from ttpc.support.blocks import spans
 
 BEAM = 8  # for adding, and the least for searching: so a stored vector finds its own bucket first
@@ -33,16 +32,18 @@ class Tree:
         pieces, nodes, at, gains_at = [], 1, 0, 0
         for core, step in zip(cores, steps, strict=True):
             rank, size, next_rank = core.shape
-            own_steps = panels(-2 * step.float().numpy()[None])
-            slices = panels(core.transpose(0, 1).float().numpy()) if len(levels) + 1 < len(cores) else own_steps[:0]
+            own_steps = panels(-2 * step.float()).ravel()
+            slices = panels(core.transpose(0, 1).float()).ravel() if len(levels) + 1 < len(cores) else own_steps[:0]
             levels.append((size, rank, next_rank, at, at + len(own_steps), gains_at))
             pieces += [own_steps, slices]
             nodes *= size
             at, gains_at = at + len(own_steps) + len(slices), gains_at + nodes
         self.levels = np.array(levels, np.int64)
-        self.weights = np.concatenate(pieces, out=aligned(at, np.float32))
-        self.gains = np.zeros(gains_at + WIDTH, np.float32)
+        self.weights = np.concatenate(pieces, out=empty(at))
+        self.gains = np.zeros(gains_at + NARROW, np.float32)
         self.gains[: self.shape[0]] = steps[0].square().sum(0).numpy()
+        self.tables = self.origin, self.levels, self.weights  # what every kernel reads of the tree
+        self.spread = float(self.gains.max())
         if len(cores) > 1:
             self._fill_gains(cores, steps, 1, 0, cores[0].transpose(0, 1), steps[0].T)
 
@@ -69,7 +70,7 @@ class Tree:
     def assign(self, vectors: np.ndarray, beam: int = BEAM) -> tuple[np.ndarray, np.ndarray]:
         """Each float32 vector's squared distance to its bucket, and the bucket: both [n]."""
         squares, buckets = np.empty((len(vectors), 1), np.float32), np.empty((len(vectors), 1), np.int64)
-        tables = (self.origin, False, self.levels, self.weights, self.gains, beam)
+        tables = (*self.tables, False, self.gains, beam)
         in_parallel(lambda span: descend(vectors[span], *tables, squares[span], buckets[span]), len(vectors))
         if (buckets < 0).any():
             raise ValueError("The squared distances from these vectors to the cloud overflow float32. Rescale them.")
@@ -112,17 +113,17 @@ class Probe:
         parents = self._open[-2] if len(self._open) > 1 else 1
         return max(BEAM, nprobe // 8, -(-8 * nprobe * parents // max(1, self._open[-1])))
 
-    def route(self, nprobe: int, beam: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, int]:
-        """What a descent reads: the levels, the weights and the gains; then its beam, and the buckets it can give."""
-        tree, every = self._tree, max(1, self._open[-1])
+    def route(self, nprobe: int, beam: int | None) -> tuple[np.ndarray, int, int]:
+        """A descent's gains, its beam, and the buckets it can give."""
+        every = max(1, self._open[-1])
         beam = every if nprobe >= every else min(every, beam or self.beam_for(nprobe))
-        return tree.levels, tree.weights, self._gains, beam, min(nprobe, every)
+        return self._gains, beam, min(nprobe, every)
 
     def nearest(self, queries: np.ndarray, nprobe: int, beam: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Scores and open buckets, best first: both [n, at most nprobe], where -1 is no bucket."""
         *route, nprobe = self.route(nprobe, beam)
         scores, buckets = np.empty((len(queries), nprobe), np.float32), np.empty((len(queries), nprobe), np.int64)
-        tables = (self._tree.origin, self._inner, *route)
+        tables = (*self._tree.tables, self._inner, *route)
         if len(queries) == 1:  # sharing out would take a tenth of its time
             descend(queries, *tables, scores, buckets)
         else:

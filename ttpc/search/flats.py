@@ -5,23 +5,29 @@ Fix the first index i and the points lie in a flat: `centre_i + B_i h_j`, where 
 
     |q - point_ij|^2 = (|q - centre_i|^2 - |z|^2) + |z - R_i h_j|^2.
 
-The first term bounds the whole flat from below, and one matrix product gives it for all flats. Only flats whose bound
-beats the best point found so far are opened. Where z lies beyond all of a flat's points, the excess adds to the bound.
+The first term bounds the whole flat from below, and one matrix product gives it for all flats. Where z lies beyond
+all of a flat's points, the excess adds to it. A query's most promising flats are opened first, and then at once every
+flat whose bound beats what those gave: few large operations, and one wait for a GPU.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ttpc import contraction
+from ttpc.search import paths
 from ttpc.search.precision import float64_device
 from ttpc.support.blocks import BLOCK, smallest, spans
 
 _TABLE_LIMIT = 1 << 24  # the most points whose squared norms are kept between searches
 _CODE_BLOCK = 1 << 14
+# Each of these two is for a CPU, and for a device on which the number of operations counts for more.
+_BLOCKS = (2 * BLOCK, 1 << 27)  # elements in a temporary; 512 MB hold a 512-pixel image against 2,000 flats
+_FEW_PAIRS = (1 << 18, 1 << 24)  # up to this many (query, point) pairs, trying them all costs less than avoiding it
+_FIRST = 2  # flats opened first. The second nearly always makes up for a wrong guess at the first
 PROMISE = 0.7  # the share of |z|^2 that a flat's points typically make up, by which the first flat is guessed
 
 
@@ -44,6 +50,7 @@ class Flats:
         self.dtype = dtype
         self.count = first.shape[1]
         self.num_codes = math.prod(contraction.sizes(self._rest))
+        self._block, self._few_pairs = (limits[paths.in_bulk(self.device)] for limits in (_BLOCKS, _FEW_PAIRS))
         self._mean = contraction.suffix_means([first, *self._rest])[0]
 
         # Whitened codes keep large and small axes apart, and show which axes no code uses.
@@ -61,10 +68,9 @@ class Flats:
         # The worst relative error in a squared distance: a sum of `dim` products, and the few steps around it.
         self.rounding = 2 * (len(first) + self.rank + 16) * torch.finfo(dtype).eps
         self.factors = self._held(r)
-        self.basis = self._held(torch.cat([q.mT.flatten(0, 1), centres]))  # [count * (rank + 1), dim]
-        self._onednn_basis: Tensor | None = None
-        along = (centres[:, None] @ q).flatten()
-        self.offsets = self._held(-torch.cat([along, centres.square().sum(1) / 2]))
+        self.axes, self.centres = self._held(q.mT).contiguous(), self._held(centres).contiguous()
+        self._offsets = self._held(-(centres[:, None] @ q).flatten())
+        self._lengths = self._held(centres.square().sum(1))
         self.extent = self._held(centres.square().sum(1) + r.square().sum((1, 2)))  # a flat's mean squared norm
 
         self.radii = torch.full_like(self.extent, torch.inf)  # how far a flat's points reach from its centre
@@ -82,87 +88,69 @@ class Flats:
         indices = torch.arange(span.start, span.stop, device=self._mean.device)
         return self._held(((contraction.select(self._rest, indices) - self._mean) @ self._whiten).T).contiguous()
 
-    def search(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
-        """Squared distances and flat indices, both [n, k]."""
-        return self.find(queries, k)[:2]
-
     def find(self, queries: Tensor, k: int) -> Found:
-        """Open flats in rounds, the least bounds first: little arithmetic, in many small operations."""
-        squares = queries.new_empty(len(queries), k, dtype=self.dtype)
-        indices = torch.empty_like(squares, dtype=torch.long)
-        magnitudes = squares.new_empty(len(queries))
-        for span in spans(len(queries), max(*self.basis.shape, 4 * k), 2 * BLOCK):
-            squares[span], indices[span], magnitudes[span] = self._search_block(queries[span].to(self.dtype), k)
-        return Found(squares.clamp_min_(0), indices, magnitudes)
+        blocks = queries.split(max(1, self._block // max(len(self.origin), self.count * max(self.rank, 3 * k))))
+        parts = [self._find_block(block.to(self.dtype) - self.origin, k) for block in blocks]
+        return parts[0] if len(parts) == 1 else Found(*map(torch.cat, zip(*parts, strict=True)))
 
-    def _project(self, queries: Tensor) -> Tensor:
-        """Most of a search's time. On large products oneDNN took a third less than the default BLAS on an AMD CPU."""
-        large = len(queries) >= 256 and self.basis.numel() >= 1 << 18
-        if large and queries.is_cpu and self.dtype == torch.float32 and torch.backends.mkldnn.is_available():
-            if self._onednn_basis is None:
-                self._onednn_basis = self.basis.to_mkldnn()
-            return torch.nn.functional.linear(queries.to_mkldnn(), self._onednn_basis, self.offsets).to_dense()
-        return torch.addmm(self.offsets, queries, self.basis.T)
+    def _find_block(self, queries: Tensor, k: int) -> Found:
+        n, each = len(queries), min(k, self.num_codes)
+        own = torch.linalg.vector_norm(queries, dim=1, keepdim=True).square_()
+        z = torch.addmm(self._offsets, queries, self.axes.flatten(0, 1).T).view(-1, 1, self.rank)  # a row a pair
+        to_centres = torch.addmm(self._lengths, queries, self.centres.T, alpha=-2).add_(own)
+        magnitudes = own + self.extent
 
-    def _search_block(self, queries: Tensor, k: int) -> Found:
-        queries = queries - self.origin
-        products = self._project(queries)
-        z = products[:, : -self.count].unflatten(1, (self.count, self.rank))
-        own = torch.linalg.vector_norm(queries, dim=1).square()
-        to_centres = torch.add(own[:, None], products[:, -self.count :], alpha=-2)
-        lengths = torch.linalg.vector_norm(z, dim=2)
+        if n * self.count * self.num_codes <= self._few_pairs:
+            squares, codes = self._open(torch.arange(len(z), device=z.device), z, to_centres, each)
+        else:
+            pairs = self._pairs_in_reach(z, to_centres, magnitudes, k)
+            values, columns = self._open(pairs, z, to_centres, each)
+            squares = values.new_full((len(z), each), torch.inf).index_copy_(0, pairs, values)
+            codes = columns.new_zeros(len(z), each).index_copy_(0, pairs, columns)
+
+        best, places = smallest(squares.view(n, self.count * each), k)
+        indices = codes.view(n, self.count * each).gather(1, places).add_(places // each, alpha=self.num_codes)
+        least = squares.view(n, self.count, each).amin(2).sub_(magnitudes, alpha=self.rounding)
+        return Found(best, indices, magnitudes.masked_fill_(least > best[:, -1:], 0).amax(1))
+
+    def _pairs_in_reach(self, z: Tensor, to_centres: Tensor, magnitudes: Tensor, k: int) -> Tensor:
+        """The rows of `z` whose flats may hold one of their query's k nearest points."""
+        lengths = torch.linalg.vector_norm(z, dim=2).view_as(to_centres)
+        opened = min(self.count, max(_FIRST, -(-k // self.num_codes)))
+        firsts = smallest(to_centres.addcmul(lengths, lengths, value=-PROMISE), opened)[1]
+        firsts += torch.arange(0, len(z), self.count, device=z.device)[:, None]
+        found = self._open(firsts.view(-1), z, to_centres, min(k, self.num_codes))[0]
+        limits = found.view(len(firsts), -1).kthvalue(k, keepdim=True).values
         reached = lengths.minimum(self.radii)
-        bounds = to_centres.addcmul(reached, reached.sub(lengths, alpha=2))
-        bounds.sub_(own[:, None] + self.extent, alpha=self.rounding)
+        bounds = to_centres.addcmul(reached, reached.sub(lengths, alpha=2)).sub_(magnitudes, alpha=self.rounding)
+        return (bounds <= limits).view(-1).nonzero().view(-1)
 
-        best = queries.new_full((len(queries), k), torch.inf)
-        best_indices = torch.zeros_like(best, dtype=torch.long)
-        magnitudes = own.clone()
-        rows = torch.arange(len(queries), device=queries.device)  # the queries still searching
-        opened = 0
-        while opened < self.count and len(rows):
-            # Each round opens as many flats as all before it, so a hard query costs few rounds.
-            width = min(max(1, opened), self.count - opened, max(1, BLOCK // (len(rows) * k)))
-            lowest, flats = smallest(bounds, width)
-            bounds.scatter_(1, flats, torch.inf)
-            row, slot = (lowest < best[rows, -1:]).nonzero().unbind(1)
-            query, flat = rows[row], flats[row, slot]
-            sizes = own[query] + self.extent[flat]
-            for values, codes in self.scan(z[query, flat], flat, k):
-                found = values.new_full((len(rows), width, values.shape[1]), torch.inf)
-                found_indices = torch.zeros_like(found, dtype=torch.long)
-                found[row, slot] = values.add_(to_centres[query, flat, None])
-                found_indices[row, slot] = flat[:, None] * self.num_codes + codes
-                best[rows], order = smallest(torch.cat([best[rows], found.flatten(1)], 1), k)
-                best_indices[rows] = torch.cat([best_indices[rows], found_indices.flatten(1)], 1).gather(1, order)
-                contends = values[:, 0] - self.rounding * sizes <= best[query, -1]
-                magnitudes.scatter_reduce_(0, query, sizes * contends, "amax")
-            opened += width
-            unfinished = bounds.amin(1) < best[rows, -1]
-            rows, bounds = rows[unfinished], bounds[unfinished]
-        return Found(best, best_indices, magnitudes)
-
-    def scan(self, z: Tensor, flats: Tensor, k: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each block of codes, the k least `|R h|^2 - 2 z^T R h` of each (z, flat) pair, and their codes."""
+    def _open(self, pairs: Tensor, z: Tensor, to_centres: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        """Each (query, flat) pair's k least squared distances and their codes, both [len(pairs), k]."""
         for block in spans(self.num_codes, 1, _CODE_BLOCK):
-            codes = self.codes(block) if self.table is None else self.table[0]
-            values = z.new_empty(len(z), min(k, codes.shape[1]))
-            columns = torch.empty_like(values, dtype=torch.long)
-            for span in spans(len(z), max(codes.shape[1], self.factors[0].numel()), BLOCK // 2):
+            codes, parts = self.codes(block) if self.table is None else self.table[0], []
+            for some in pairs.split(max(1, self._block // max(codes.shape[1], self.factors.shape[1:].numel()))):
+                flats = some % self.count
                 if self.table is None:
-                    present, position = flats[span].unique(return_inverse=True)
+                    present, position = flats.unique(return_inverse=True)
                     norms = _norms(self.factors[present], codes).index_select(0, position)
                 else:
-                    norms = self.table[1].index_select(0, flats[span])
-                pull = (z[span, :, None] * self.factors.index_select(0, flats[span])).sum(1)
-                values[span], columns[span] = smallest(norms.addmm_(pull, codes, alpha=-2), values.shape[1])
-            yield values, columns + block.start
+                    norms = self.table[1].index_select(0, flats)
+                pulls = torch.bmm(z.index_select(0, some), self.factors.index_select(0, flats)).squeeze(1)
+                parts.append(smallest(norms.addmm_(pulls, codes, alpha=-2), min(k, codes.shape[1])))
+            values, columns = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+            if not block.start:
+                squares, chosen = values, columns
+            else:
+                squares, order = smallest(torch.cat([squares, values], 1), min(k, block.stop))
+                chosen = torch.cat([chosen, columns + block.start], 1).gather(1, order)
+        return squares.add_(to_centres.view(-1, 1).index_select(0, pairs)), chosen
 
 
 def _norms(factors: Tensor, codes: Tensor) -> Tensor:
     """[count, num_codes]: `|R_i h_j|^2`."""
-    width = factors.shape[1] * codes.shape[1]
-    return torch.cat([(factors[span] @ codes).square().sum(1) for span in spans(len(factors), width)])
+    parts = factors.split(max(1, BLOCK // (factors.shape[1] * codes.shape[1])))
+    return torch.cat([(part @ codes).square().sum(1) for part in parts])
 
 
 def _centred_factor(cores: Sequence[Tensor]) -> Tensor:

@@ -1,32 +1,26 @@
 """Which way the exact search takes on this machine. All ways give the same answers."""
 
-import os
-
 import torch
 
 MEANINGS = {
     "int8": "compiled kernels; int8 products rule flats out, and float32 searches the rest",
-    "float32": "compiled kernels in float32; with AVX-512, int8 needs VNNI",
     "torch": "torch's float32 products; the compiled kernels need numba and an x86 processor with AVX2",
     "bulk": "torch's float32 products, in few large operations",
 }
 
 
 def search_path(device: torch.device | str = "cpu") -> str:
-    """How `TTCloud.nearest` searches on `device`: `"int8"`, `"float32"` or `"torch"` on a CPU, else `"bulk"`.
+    """How `TTCloud.nearest` searches on `device`: `"int8"` or `"torch"` on a CPU, else `"bulk"`.
 
     A CPU takes `"torch"` also for float64, more than 64 neighbours, and a cloud that is tiny, huge or of rank below 4.
     """
     if in_bulk(torch.device(device)):
         return "bulk"
     try:
-        from ttpc.support import simd
+        from ttpc.kernels import simd
     except ImportError:  # numba refuses a NumPy that is newer than itself
         return "torch"
-    if not simd.HAS_AVX2:
-        return "torch"
-    held_back = simd.HAS_VNNI and os.environ.get("ATEN_CPU_CAPABILITY") in ("default", "avx2")  # as torch is
-    return "int8" if simd.HAS_INT8 and not held_back else "float32"
+    return "int8" if simd.HAS_AVX2 else "torch"
 
 
 def in_bulk(device: torch.device) -> bool:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ttpc import contraction
 from ttpc.search.beam import BeamSearch
 from ttpc.search.paths import search_path
-from ttpc.support.blocks import BLOCK, by_blocks, smallest
+from ttpc.support.blocks import BLOCK, by_blocks, order_by, smallest
 from ttpc.support.source import Source
 from ttpc.support.tiles import Tiles
 
@@ -48,11 +48,8 @@ def assigner(cores: Sequence[Tensor], dtype: torch.dtype) -> Callable[..., Assig
             return Assignment(squares[:, 0], cells[:, 0], cells[:, :0])
 
         return descend
-    if dtype == torch.float32 and search_path(cores[0].device) in ("int8", "float32"):
-        from ttpc.solvers.compiled import CompiledAssigner
-
-        return CompiledAssigner(cores, dtype)
-    return Assigner(cores, dtype)
+    compiled = dtype == torch.float32 and search_path(cores[0].device) == "int8"
+    return (CompiledAssigner if compiled else Assigner)(cores, dtype)
 
 
 class Assigner:
@@ -128,6 +125,44 @@ class Assigner:
             return smallest(self._norms.index_select(0, flats[span]).addmm_(pulls[span], self._codes, alpha=-2), 1)
 
         return tuple(part[:, 0] for part in by_blocks(scan, len(flats), self._num_codes, pulls.device))
+
+
+class CompiledAssigner(Assigner):
+    """The three heavy steps in compiled kernels, for float32 on the CPU."""
+
+    def __init__(self, cores: Sequence[Tensor], dtype: torch.dtype) -> None:
+        from ttpc.kernels import assign  # imports numba
+        from ttpc.kernels.simd import NARROW, WIDE, padded, panels
+
+        super().__init__(cores, dtype)
+        self._kernels = assign
+        self._packed = assign.Packed(
+            self._origin.numpy(),
+            panels(self._directions.T, WIDE),
+            padded(self._offsets, WIDE, value=torch.inf),
+            padded(self._centres),
+            panels(self._axes.mT),
+            panels(padded(self._ridges, NARROW, NARROW)),
+            panels(-2 * self._codes, WIDE),
+            padded(self._norms, WIDE, value=torch.inf),
+        )
+
+    def _nearest_centres(self, points: Tensor, count: int) -> Tensor:
+        flats = points.new_zeros(len(points), count, dtype=torch.long)
+        self._kernels.nearest_centres(points.contiguous().numpy(), self._packed, flats.numpy())
+        return flats
+
+    def _project(self, points: Tensor, flats: Tensor) -> tuple[Tensor, ...]:
+        pairs, rank = flats.numel(), self._packed.ridges.shape[2]
+        results = points.new_empty(pairs, rank), points.new_empty(pairs), points.new_empty(pairs)
+        arrays = (part.contiguous().numpy() for part in (flats, order_by(flats.flatten(), self._count), *results))
+        self._kernels.project(points.contiguous().numpy(), self._packed, *arrays)
+        return results
+
+    def _scan(self, pulls: Tensor, flats: Tensor) -> tuple[Tensor, ...]:
+        least, codes = pulls.new_empty(len(pulls)), torch.empty_like(flats)
+        self._kernels.scan(pulls.numpy(), self._packed, flats.numpy(), least.numpy(), codes.numpy())
+        return least, codes
 
 
 def assign_all(cores: Sequence[Tensor], source: Source) -> Assignment:

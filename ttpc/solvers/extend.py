@@ -4,16 +4,14 @@ The old cloud's points stand in for that data. They get no tail weights: they fo
 chasing the worst-fitted of them would chase corners of the cloud where no data ever was.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ttpc.cloud import TTCloud
-from ttpc.fitting import fit
 from ttpc.solvers.als import ALS, error_weights
 from ttpc.solvers.assign import assign_all, assigner
 from ttpc.solvers.layout import Layout
+from ttpc.solvers.solving import solve
 from ttpc.support.group import Group
 from ttpc.support.progress import progress_bar
 from ttpc.support.source import Source
@@ -29,8 +27,9 @@ def extend(old: TTCloud, source: Source, share: float, seed: int) -> TTCloud:
     More of the same is fitted best by going on from the old cloud, and something new by starting afresh, since sweeps
     cannot move a flat far. Both are tried, and the one with the lower loss is kept.
     """
-    group = Group(old.device, seed)
-    size = 2 * min(ALS().sample_size(Layout(old.shape, old.ranks), old.dim), len(old) + source.count + 64)
+    group, layout = Group(old.device, seed), Layout(old.shape, old.ranks)
+    size = 2 * min(ALS().sample_size(layout, old.dim), len(old) + source.count + 64)
+    method = ALS(rounds=1, sweeps=_SWEEPS, sample=size, tail_power=0)
     share = min(max(share, _SHARES[0]), _SHARES[1])
 
     def mixture(weights: Tensor) -> Tensor:
@@ -45,11 +44,8 @@ def extend(old: TTCloud, source: Source, share: float, seed: int) -> TTCloud:
             for number in range(_ROUNDS):
                 if number or not restarts:
                     weights += error_weights(assign_all(cloud.cores, source)[0], ALS.tail_power, group)
-                start: dict[str, Any] = {"shape": old.shape, "rank": max(old.ranks, default=1)}
-                start = start if number < restarts else {"init": cloud}
-                options: dict[str, Any] = {"tail_power": 0, "rounds": 1, "sweeps": _SWEEPS, "sample": size}
-                dtype = old.dtype if number + 1 == _ROUNDS else None
-                cloud = fit(mixture(weights), seed=seed, progress=False, dtype=dtype, **start, **options)
+                start, dtype = layout if number < restarts else cloud, old.dtype if number + 1 == _ROUNDS else None
+                cloud = solve(method, Source(mixture(weights), "points"), start, dtype, Group(old.device, seed), False)
                 advance()
             clouds.append(cloud)
             all_weights += weights

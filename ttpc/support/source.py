@@ -5,6 +5,7 @@ import itertools
 import mmap
 import threading
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -102,4 +103,5 @@ def _release(rows: Any) -> None:
         while isinstance(base, np.ndarray):
             base = base.base
         if isinstance(base, mmap.mmap):
-            base.madvise(mmap.MADV_DONTNEED)
+            with suppress(OSError):  # locked pages, which their owner wants to stay
+                base.madvise(mmap.MADV_DONTNEED)

@@ -26,6 +26,19 @@ def test_a_saved_index_is_exact_for_what_it_stores_and_with_rerank_for_the_origi
     assert (index.search(QUERIES, 1, 8)[1] == index.search(QUERIES, 1, EVERY)[1]).mean() > 0.9
 
 
+@pytest.mark.parametrize("shape", [(6, 16), (2, 3, 5)])
+@pytest.mark.parametrize("codec", ["sq8", "pq5"])
+def test_codes_give_exact_distances_among_far_apart_clusters(codec, shape):
+    random = np.random.default_rng(0)
+    points = (random.normal(size=(606, DIM)) + np.tile(1000 * np.eye(6, DIM), (101, 1))).astype(np.float32)
+    index = TTIndex.train(points[6:], shape, 7, codec=codec, progress=False)
+    index.add(points[6:])
+    index.remove([0])
+    stored = index.reconstruct(IDS[1:600])
+    for queries in (points[:6], points[:1], points[6:9]):
+        assert_best(index.search(queries, 5, EVERY), queries, stored, ids=IDS[1:600], atol=5e-3)
+
+
 def test_product_codes_are_faiss_own(filled):
     index = filled("pq5")
     points = index._tree.points(index._tree.assign(BASE)[1])

@@ -1,8 +1,10 @@
 """Every way that the exact search can take, against brute force."""
 
 import copy
+import gc
 import pickle
 import threading
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,14 +16,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.support.counting import Count
 from tests.core.search.test_search import assert_exact
-from tests.helpers import dense, distances, python, randn, random_cloud
+from tests.helpers import dense, distances, randn, random_cloud
 from ttpc import TTCloud
-from ttpc.search import bulk, exact, paths, search_path
+from ttpc.search import exact, flats, paths, search_path
 from ttpc.search.flats import Flats
 from ttpc.search.precision import full_precision
 
 HERE = search_path()
-AVAILABLE = {"int8": ["int8", "float32"], "float32": ["float32"], "torch": []}[HERE] + ["torch", "bulk"]
+AVAILABLE = sorted({HERE, "torch", "bulk"})
 needs_kernels = pytest.mark.skipif(HERE == "torch", reason="the compiled kernels do not run here")
 
 
@@ -30,7 +32,7 @@ def take(way, patch):
     patch.setattr(paths, "in_bulk", lambda device: way == "bulk")
     patch.setattr(exact, "_COMPILED_LEAST_SIZE", 0)
     patch.setattr(exact, "_COMPILED_LEAST_RANK", 0)
-    patch.setattr(bulk, "_FEW_PAIRS", 500)
+    patch.setattr(flats, "_FEW_PAIRS", (500, 500))
 
 
 @pytest.fixture(params=AVAILABLE, scope="class")
@@ -56,6 +58,17 @@ class TestEachPath:
     def test_any_layout_equals_brute_force(self, dim, count, rank, codes, k):
         cloud, queries = bank(dim, count, rank, codes)
         assert_exact(cloud, torch.cat([queries[:67], cloud[[0, -1]]]), min(k, len(cloud)))
+
+    @pytest.mark.parametrize("dtype", ["int8", "int4"])
+    @pytest.mark.parametrize("skewed", [False, True])
+    def test_a_cloud_of_integers(self, dtype, skewed):
+        cloud, queries = bank(rank=18)
+        if skewed:  # two large axes that cancel
+            cloud.cores[0][..., 1:3] = 1e4 * cloud.cores[0][..., 1:2] * torch.tensor([1, -1])
+            cloud.cores[1][2] = cloud.cores[1][1]
+        cloud = cloud.astype(dtype)
+        for k in (1, 70):
+            assert_exact(copy.copy(cloud), torch.cat([queries, cloud[:3]]), k, atol=1e-4)
 
     @pytest.mark.parametrize("scale", [1e-25, 1e-17, 1e-12, 1e12, 1e14, 1e18, 1e30])
     def test_any_scale(self, scale):
@@ -129,8 +142,8 @@ class TestEachPath:
             torch.testing.assert_close(twin.nearest(queries, 2), expected)
 
     def test_small_blocks_give_the_same(self, way, monkeypatch):
-        monkeypatch.setattr(bulk, "_BLOCK", 20_000)
-        if way in ("int8", "float32"):
+        monkeypatch.setattr(flats, "_BLOCKS", (20_000, 20_000))
+        if way == "int8":
             monkeypatch.setattr("ttpc.search.compiled._BOUNDS", 1)
         assert_exact(*bank(), 3)
 
@@ -180,19 +193,19 @@ def test_no_bound_exceeds_its_flats_nearest_point_and_most_rule_it_out(heavy_tai
     if heavy_tails:
         queries = queries * randn(150, 40, seed=6).mul(2).exp()
     truth = distances(queries, dense(cloud.cores)).view(150, 60, -1).amin(2).square().numpy()
-    bounds = CompiledSearch(Flats(cloud.cores, torch.float32), HERE == "int8").bound(queries.numpy())[0][:, :150].T
+    bounds = CompiledSearch(Flats(cloud.cores, torch.float32)).bound(queries.numpy())[0][:, :150].T
     assert (bounds <= truth).all()
     assert np.mean(bounds > truth.min(1, keepdims=True)) > 0.7
 
 
-@pytest.mark.skipif(HERE != "int8", reason="no int8 products here")
+@needs_kernels
 def test_int8_sums_hold_when_every_level_is_the_largest():
     from ttpc.search.compiled import CompiledSearch
 
     first = torch.zeros(64, 2, 5)
     first[:, 0, 0], first[:, 1, 0] = 1, -1
     flats, queries = Flats([first, torch.ones(5, 3, 1)], torch.float32), torch.tensor([[3.0], [-3.0]]).repeat(1, 64)
-    bounds = CompiledSearch(flats, int8=True).bound(queries.numpy())[0][:, :2]
+    bounds = CompiledSearch(flats).bound(queries.numpy())[0][:, :2]
     np.testing.assert_allclose(bounds, 64 * np.array([[4, 16], [16, 4]]), rtol=0.01)
 
 
@@ -220,14 +233,19 @@ def test_a_cloud_that_owns_its_cores_never_answers_for_older_ones(handle):
 
 
 @needs_kernels
-def test_avx2_alone_and_nowhere_to_cache_still_give_exact_answers():
-    script = """
-import sys, torch, ttpc
-from tests.core.search.test_search import assert_exact, random_cloud, randn
-assert_exact(random_cloud(4, (3, 5), 2), randn(9, 4), 1)
-assert "numba" not in sys.modules
-import numba.core.caching
-numba.core.caching.CacheImpl._locator_classes = []  # as when no folder can be written to
-assert_exact(random_cloud(50, (30, 70), 9), randn(99, 50, seed=7), 3)
-assert ttpc.search.search_path() == "int8" and "ttpc.search.kernels" in sys.modules"""
-    python("-c", script, env={"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma", "NUMBA_OPT": "1"})
+def test_a_four_bit_cloud_and_its_search_hold_about_four_bytes_a_parameter():
+    cloud, queries = bank(384, 140, 16, 1024)
+    cloud = cloud.astype("int4")
+    cloud.nearest(queries)
+    cloud.nearest(cloud[:1], 9)
+    cloud.nearest(cloud[:1])
+    assert 2 < array_bytes(cloud) / cloud.num_parameters < 4.2
+
+
+def array_bytes(root):
+    seen, waiting = {}, [root]
+    while waiting:
+        if id(thing := waiting.pop()) not in seen and not isinstance(thing, type | types.FunctionType):
+            seen[id(thing)] = thing
+            waiting += gc.get_referents(thing)
+    return sum(thing.nbytes for thing in seen.values() if isinstance(thing, torch.Tensor | np.ndarray))

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ttpc.ann.codecs import Codec
-from ttpc.ann.kernels.compiling import in_parallel
-from ttpc.ann.kernels.scan import scan
-from ttpc.ann.kernels.single import search_one
 from ttpc.ann.store import merging
 from ttpc.ann.store.gate import Gate
 from ttpc.ann.store.segment import Rows, Segment
 from ttpc.ann.tree import Probe, Tree
+from ttpc.kernels.compiling import in_parallel
+from ttpc.kernels.scan import scan
+from ttpc.kernels.single import search_one
 from ttpc.storage import StrPath
 
 Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # scores, ids and check bytes: each [n, k], best first
@@ -100,11 +100,11 @@ class Lists:
         with self.gate:
             if len(self.segments) != 1:
                 return None
-            segment, codec = self.segments[0], self._codec
+            segment, codec, tree = self.segments[0], self._codec, self._tree
             found = np.empty((1, k), np.float32), np.empty((1, k), np.int64)
-            route, layout = self._probe.route(nprobe, beam), segment.layout
+            route, layout = (*tree.tables, tree.spread, *self._probe.route(nprobe, beam)), segment.layout
             stored = segment.data, segment.keys, segment.starts, layout.code_bytes, layout.label_bytes, segment.removed
-            sound = search_one(query, metric, self._tree.origin, *route, codec.kind, codec.table, *stored, *found)
+            sound = search_one(query, metric, *route, codec.kind, codec.table, *stored, *found)
         return found if sound else None
 
     def scan(
@@ -135,9 +135,9 @@ class Lists:
         probed: tuple[np.ndarray, np.ndarray],
         k: int,
     ) -> Found:
-        shape, layout = (len(queries), k), segment.layout
+        shape, layout, tree, codec = (len(queries), k), segment.layout, self._tree, self._codec
         found = (np.empty(shape, np.float32), np.empty(shape, np.int64), np.empty(shape, np.uint8))
-        scoring = (probed[1], probed[0], self._tree.origin, self._inner, self._codec.kind, self._codec.table)
+        scoring = (probed[1], probed[0], *tree.tables, tree.spread, self._inner, codec.kind, codec.table)
         stored = (segment.data, segment.keys, segment.starts, layout.code_bytes, layout.label_bytes, marks, mark)
         if len(queries) == 1:
             scan(queries, order, *scoring, *stored, *found)

@@ -14,8 +14,8 @@ from typing import IO
 
 import numpy as np
 
-from ttpc.ann.kernels.products import aligned
 from ttpc.ann.store.segment import Rows, Segment, merged_pieces, widest
+from ttpc.kernels.simd import empty
 from ttpc.storage import StrPath
 
 MEMORY_LIMIT = 1 << 30  # bytes in the segments that are not on disk
@@ -62,7 +62,7 @@ def _merge(segments: Sequence[Segment], write: Callable[[np.ndarray], object]) -
 
 
 def _in_memory(segments: Sequence[Segment], buckets: int) -> Segment:
-    data, done = aligned(merged_bytes(segments), np.uint8), 0
+    data, done = empty(merged_bytes(segments), dtype=np.uint8), 0
 
     def write(piece: np.ndarray) -> None:
         nonlocal done

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ttpc.ann.kernels.products import aligned
-from ttpc.ann.kernels.rows import copy_rows
+from ttpc.kernels.rows import copy_rows
+from ttpc.kernels.simd import empty
 from ttpc.support.blocks import spans
 
 NO_MARKS, NO_KEYS = np.zeros(0, bool), np.zeros(0, np.int64)
@@ -64,7 +64,7 @@ class Segment:
         buckets = np.concatenate([part.buckets for part in parts])
         order = buckets.argsort(kind="stable")
         keys, sizes = np.unique(buckets[order], return_counts=True)
-        segment = cls(layout, aligned(len(buckets) * layout.row_bytes, np.uint8), keys, _starts(sizes), False)
+        segment = cls(layout, empty(len(buckets) * layout.row_bytes, dtype=np.uint8), keys, _starts(sizes), False)
         places = np.empty((2, len(order)), np.int64)
         places[:, order] = segment._places(np.arange(len(order)))[1:]
         done = 0

@@ -6,13 +6,12 @@ minima bounds the n-th smallest of all, few scores pass that bound, and counting
 
 import numpy as np
 
-from ttpc.ann.kernels.compiling import inline, part
-from ttpc.ann.kernels.lanes import WIDTH, at_most, below, count_bits, lesser, load, splat, store
-from ttpc.support.simd import lowest_lane
+from ttpc.kernels.compiling import inline, part
+from ttpc.kernels.simd import NARROW, at_most, below, count_lanes, if_less, lowest_lane, narrow, narrow_at, store
 
 LARGEST = np.finfo(np.float32).max
 _MOST_COUNTED = 1024  # counting is quadratic; past this many, a heap is the faster
-ROOM = _MOST_COUNTED + 2 * WIDTH  # the length of `choose`'s scratch arrays
+ROOM = _MOST_COUNTED + 2 * NARROW  # the length of `choose`'s scratch arrays
 
 
 @part
@@ -23,15 +22,15 @@ def choose(
 
     Ties go to the earlier. `scores` has a lane's room after `count`; `values` and `places` are scratch.
     """
-    groups = (2 * wanted + WIDTH - 1) & -WIDTH
+    groups = (2 * wanted + NARROW - 1) & -NARROW
     if groups > _MOST_COUNTED:
         return _choose_by_heap(scores, count, wanted, chosen)
-    store(scores, count, splat(np.inf))
+    store(scores, count, narrow(np.inf))
     bound = _bound(scores, count, wanted, groups, values) if count > groups else LARGEST
 
-    passed, limit = 0, splat(bound)
-    for start in range(0, count, WIDTH):
-        bits = at_most(load(scores, start), limit)
+    passed = 0
+    for start in range(0, count, NARROW):
+        bits = at_most(narrow_at(scores, start), bound)
         while bits:
             place = start + lowest_lane(bits)
             values[passed], places[passed] = scores[place], place
@@ -39,7 +38,7 @@ def choose(
         if passed > _MOST_COUNTED:
             return _choose_by_heap(scores, count, wanted, chosen)
 
-    store(values, passed, splat(np.inf))
+    store(values, passed, narrow(np.inf))
     found = min(wanted, passed)
     for rank in range(found):
         chosen[rank] = -1
@@ -54,10 +53,11 @@ def choose(
 
 @inline
 def _bound(scores: np.ndarray, count: int, wanted: int, groups: int, minima: np.ndarray) -> np.float32:
-    for first in range(0, groups, WIDTH):
-        least = splat(LARGEST)
+    for first in range(0, groups, NARROW):
+        least = narrow(LARGEST)
         for start in range(first, count, groups):
-            least = lesser(load(scores, start), least)
+            own = narrow_at(scores, start)
+            least = if_less(own, least, own, least)
         store(minima, first, least)
     bound = -LARGEST
     for i in range(groups):
@@ -67,9 +67,9 @@ def _bound(scores: np.ndarray, count: int, wanted: int, groups: int, minima: np.
 
 @inline
 def _count_below(values: np.ndarray, count: int, value: float) -> int:
-    found, limit = 0, splat(value)
-    for start in range(0, count, WIDTH):
-        found += count_bits(below(load(values, start), limit))
+    found = 0
+    for start in range(0, count, NARROW):
+        found += count_lanes(below(narrow_at(values, start), value))
     return found
 
 

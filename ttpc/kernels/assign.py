@@ -1,77 +1,80 @@
-"""The assignment step of `assign.py`, compiled for x86 processors. Kernels run on one thread and release the GIL."""
+"""The assignment step of `solvers/assign.py`."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy import float32, ndarray
+from numpy import float32
 
-from ttpc.support.simd import (
+from ttpc.kernels.compiling import Floats, Floats2, Floats3, Floats4, Ints, Ints2, Out, kernel
+from ttpc.kernels.simd import (
     NARROW,
     ROWS,
     WIDE,
-    full,
+    at_most,
     if_less,
-    kernel,
-    lanes_below,
-    load,
     lowest_lane,
     narrow_products,
     products,
     store,
+    wide,
+    wide_at,
 )
 
 _BATCH = 8 * ROWS  # points that share one reading of the centres
 
 
 class Packed(NamedTuple):
-    """An `Assigner`'s tensors, padded and cut into vectors. Padded flats and codes are infinitely far."""
+    """An `Assigner`'s tensors, padded and cut into panels. Padded flats and codes are infinitely far."""
 
-    origin: ndarray  # [dim]
-    directions: ndarray  # [count / WIDE, dim, WIDE]: -2 (centre - origin)
-    offsets: ndarray  # [count]: |centre - origin|^2
-    centres: ndarray  # [count, dim]
-    axes: ndarray  # [count, rank / NARROW, dim, NARROW]
-    ridges: ndarray  # [count, rank / NARROW, rank, NARROW]
-    codes: ndarray  # [num_codes / WIDE, rank, WIDE], times -2
-    norms: ndarray  # [count, num_codes]
+    origin: Floats  # [dim]
+    directions: Floats3  # panels of [dim, count]: -2 (centre - origin)
+    offsets: Floats  # [count]: |centre - origin|^2
+    centres: Floats2  # [count, dim]
+    axes: Floats4  # for each flat, panels of [dim, rank]
+    ridges: Floats4  # and of [rank, rank]
+    codes: Floats3  # panels of [rank, num_codes], times -2
+    norms: Floats2  # [count, num_codes]
 
 
 @kernel
-def nearest_centres(points: ndarray, cloud: Packed, flats: ndarray) -> None:
+def nearest_centres(points: Floats2, cloud: Packed, flats: Out[Ints2]) -> None:
     """Fill `flats` [n, k], nearest first."""
     n, dim = points.shape
-    rows, scores = (
-        np.zeros((_BATCH, cloud.directions.shape[1]), float32),
-        np.empty((_BATCH, len(cloud.offsets)), float32),
-    )
+    rows, scores = np.zeros((_BATCH, dim), float32), np.empty((_BATCH, len(cloud.offsets)), float32)
     least, last = np.empty(flats.shape[1], float32), flats.shape[1] - 1
     for start in range(0, n, _BATCH):
         filled = min(_BATCH, n - start)
         for row in range(filled):
             for column in range(dim):
                 rows[row, column] = points[start + row, column] - cloud.origin[column]
-        for block in range(len(cloud.directions)):
+        for first in range(0, len(cloud.offsets), WIDE):
             for group in range(0, filled, ROWS):
-                sums = products(rows, (group, 0), cloud.directions, (block, 0, 0))
+                sums = products(rows, (group, 0), cloud.directions, first * dim)
                 for row in range(ROWS):
-                    store(scores, (group + row, block * WIDE), sums[row] + load(cloud.offsets, (block * WIDE,)))
+                    store(scores, (group + row, first), sums[row] + wide_at(cloud.offsets, first))
         for row in range(filled):
             least[:], point = np.finfo(float32).max, start + row
             for first in range(0, scores.shape[1], WIDE):
-                values = load(scores, (row, first))
-                mask = lanes_below(values, least[last])
+                values = wide_at(scores, (row, first))
+                mask = at_most(values, least[last])
                 while mask:
                     flat, place = first + lowest_lane(mask), last
                     while place and scores[row, flat] < least[place - 1]:
                         least[place], flats[point, place] = least[place - 1], flats[point, place - 1]
                         place -= 1
                     least[place], flats[point, place] = scores[row, flat], flat
-                    mask &= (mask - 1) & lanes_below(values, least[last])
+                    mask &= (mask - 1) & at_most(values, least[last])
 
 
 @kernel
 def project(
-    points: ndarray, cloud: Packed, flats: ndarray, order: ndarray, pulls: ndarray, squares: ndarray, estimates: ndarray
+    points: Floats2,
+    cloud: Packed,
+    flats: Ints2,
+    order: Ints,
+    pulls: Out[Floats2],
+    squares: Out[Floats],
+    estimates: Out[Floats],
 ) -> None:
     """For each pair of a point and one of its `flats`, taken in the flats' `order`: as `Assigner._project`."""
     pairs, tried, dim = flats.ravel(), flats.shape[1], points.shape[1]
@@ -107,7 +110,7 @@ def project(
 
 
 @kernel
-def scan(pulls: ndarray, cloud: Packed, flats: ndarray, least: ndarray, codes: ndarray) -> None:
+def scan(pulls: Floats2, cloud: Packed, flats: Ints, least: Out[Floats], codes: Out[Ints]) -> None:
     """For each pull and its flat, the least `norm - 2 pull . code`, and that code."""
     rows, values = np.zeros((ROWS, cloud.codes.shape[1]), float32), np.empty((ROWS, cloud.norms.shape[1]), float32)
     lanes = np.empty(WIDE, float32)
@@ -116,21 +119,21 @@ def scan(pulls: ndarray, cloud: Packed, flats: ndarray, least: ndarray, codes: n
         for row in range(filled):
             for axis in range(rows.shape[1]):
                 rows[row, axis] = pulls[start + row, axis]
-        for block in range(len(cloud.codes)):
-            sums = products(rows, (0, 0), cloud.codes, (block, 0, 0))
+        for first in range(0, values.shape[1], WIDE):
+            sums = products(rows, (0, 0), cloud.codes, first * rows.shape[1])
             for row in range(ROWS):
                 flat = flats[start + min(row, filled - 1)]
-                store(values, (row, block * WIDE), sums[row] + load(cloud.norms, (flat, block * WIDE)))
+                store(values, (row, first), sums[row] + wide_at(cloud.norms, (flat, first)))
         for row in range(filled):
-            lowest, blocks = full(np.inf), full(0)
-            for block in range(len(cloud.codes)):
-                own = load(values, (row, block * WIDE))
-                lowest, blocks = if_less(own, lowest, own, lowest), if_less(own, lowest, block, blocks)
-            store(lanes, (0,), lowest)
-            best, mask = 0, lanes_below(lowest, lanes[0]) & ~1
+            lowest, firsts = wide(np.inf), wide(0)
+            for first in range(0, values.shape[1], WIDE):
+                own = wide_at(values, (row, first))
+                lowest, firsts = if_less(own, lowest, own, lowest), if_less(own, lowest, first, firsts)
+            store(lanes, 0, lowest)
+            best, mask = 0, at_most(lowest, lanes[0]) & ~1
             while mask:
                 best = lowest_lane(mask)
-                mask &= (mask - 1) & lanes_below(lowest, lanes[best])
+                mask &= (mask - 1) & at_most(lowest, lanes[best])
             least[start + row] = lanes[best]
-            store(lanes, (0,), blocks)
-            codes[start + row] = int(lanes[best]) * WIDE + best
+            store(lanes, 0, firsts)
+            codes[start + row] = int(lanes[best]) + best

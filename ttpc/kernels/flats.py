@@ -1,127 +1,126 @@
 """The compiled search's two steps: bound every flat for every query, then open the flats that their bounds allow.
 
-`compiled.py` prepares the arrays and derives the bounds. Kernels run on one thread and release the GIL.
+`search/compiled.py` prepares the arrays and derives the bounds.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy import float32, ndarray
+from numpy import float32
 
-from ttpc.search.flats import PROMISE
-from ttpc.support.simd import (
+from ttpc.kernels.compiling import Floats, Floats2, Floats3, Floats4, Ints2, Levels4, Out, Words3, kernel
+from ttpc.kernels.simd import (
     NARROW,
     ROWS,
     WIDE,
-    full,
+    at_most,
+    equal,
     if_less,
-    kernel,
-    lanes_below,
-    load,
     lowest_lane,
+    narrow_at,
     narrow_products,
     products,
     root,
     store,
+    wide,
+    wide_at,
 )
 
 _LEAST_STEP = 1e-30  # keeps its inverse finite
 
 
 class Outline(NamedTuple):
-    """What bounds the flats. A word is a float32, or four int8 levels. Zeros pad `rank` and the centres' `count`."""
+    """What bounds the flats, in int8. Zeros pad `rank` and the centres' `count`."""
 
-    centres: ndarray  # [count, words], less the origin and times -2
-    centre_readings: ndarray  # [count, 3]: the step, what unsigned queries add to a product, and the offset
-    axes: ndarray  # [count, rank, words]
-    readings: ndarray  # [count, rank, 3], likewise
-    radii: ndarray  # [count]
-    centre_errors: ndarray  # [count]: how far rounding has moved a centre
-    axis_errors: ndarray  # [count]: how far rounding the axes can move z, for a query of length 1
-    rounding: float32  # float32's worst relative error in a squared distance
+    origin: Floats  # [dim]
+    centres: Words3  # [1, count, words], less the origin and times -2
+    centre_readings: Floats2  # [count, 3]: the step, what unsigned queries add to a product, and the offset
+    axes: Words3  # [count, rank, words]
+    readings: Floats3  # [count, rank, 3], likewise
+    radii: Floats  # [count]
+    centre_errors: Floats  # [count]: how far rounding has moved a centre
+    axis_errors: Floats  # [count]: how far rounding the axes can move z, for a query of length 1
+    rounding: np.float32  # float32's worst relative error in a squared distance
+    promise: np.float32
 
 
 class Contents(NamedTuple):
-    """The points, `centre + slopes @ code`, in float32."""
+    """The points, `centre + slopes @ code`. Either `slopes` or `levels` is empty."""
 
-    centres: ndarray  # [count, dim], less the origin
-    slopes: ndarray  # [count, used / NARROW, dim, NARROW], times -2
-    codes: ndarray  # [num_codes / WIDE, used, WIDE]
-    norms: ndarray  # [count, num_codes / WIDE, WIDE]: |point - centre|^2, and NaN in the padding
-    spreads: ndarray  # [count]: their mean
+    centres: Floats2  # [count, dim], less the origin
+    slopes: Floats4  # for each flat, panels of [dim, used]
+    levels: Levels4  # the same of a cloud that is stored in integers
+    scales: Floats2  # [count, used]: -2 times the factor on each
+    codes: Floats3  # panels of [used, num_codes]
+    norms: Floats2  # [count, num_codes]: |point - centre|^2, and NaN in the padding
+    spreads: Floats  # [count]: their mean
     num_codes: int
 
 
 @kernel
-def _fill_tile(queries: ndarray, origin: ndarray, tile: ndarray, sizes: ndarray, int8: bool) -> None:
-    """Write up to WIDE queries, less the origin, into the columns of `tile`; with `int8`, as their levels plus 128.
+def _fill_tile(queries: Floats2, origin: Floats, tile: Out[Words3], sizes: Out[Floats2]) -> None:
+    """Write up to WIDE queries, less the origin, into the columns of `tile`, as their levels plus 128.
 
     `sizes` [3, WIDE] gets each one's step, its squared length as rounded, and its squared error.
     """
-    dim, words = len(origin), len(tile)
+    dim, words = len(origin), tile.shape[1]
     values, levels = np.zeros(4 * words, float32), np.zeros(4 * words, np.uint8)
-    bits, packed = values.view(np.uint32), levels.view(tile.dtype)
+    bits, packed = values.view(np.uint32), levels.view(np.int32)
     for lane in range(len(queries)):
-        step, own, error = float32(1), float32(0), float32(0)
+        own, error, largest = float32(0), float32(0), np.uint32(0)
         for column in range(dim):
             values[column] = queries[lane, column] - origin[column]
-        if int8:
-            largest = np.uint32(0)
-            for column in range(dim):  # without its sign a float sorts as its bits do, and this loop is vectorised
-                largest = max(largest, np.uint32(bits[column] & np.uint32(0x7FFFFFFF)))
-            step = max(np.uint32(largest).view(float32), float32(_LEAST_STEP)) / float32(127)
-            for column in range(dim):
-                level = np.rint(values[column] * (float32(1) / step))
-                own += (level * step) * (level * step)
-                error += (values[column] - level * step) * (values[column] - level * step)
-                levels[column] = np.int32(level + float32(128))
-            for word in range(words):
-                tile[word, lane] = packed[word]
-        else:
-            for column in range(dim):
-                own += values[column] * values[column]
-                tile[column, lane] = values[column]
+        for column in range(dim):  # without its sign a float sorts as its bits do, and this loop is vectorised
+            largest = max(largest, np.uint32(bits[column] & np.uint32(0x7FFFFFFF)))
+        step = max(np.uint32(largest).view(float32), float32(_LEAST_STEP)) / float32(127)
+        for column in range(dim):
+            level = np.rint(values[column] * (float32(1) / step))
+            own += (level * step) * (level * step)
+            error += (values[column] - level * step) * (values[column] - level * step)
+            levels[column] = np.int32(level + float32(128))
+        for word in range(words):
+            tile[lane // NARROW, word, lane % NARROW] = packed[word]
         sizes[0, lane], sizes[1, lane], sizes[2, lane] = step, own, error
 
 
 @kernel
 def bound_flats(
-    queries: ndarray, origin: ndarray, outline: Outline, tile: ndarray, bounds: ndarray, firsts: ndarray, owns: ndarray
+    queries: Floats2, outline: Outline, tile: Out[Words3], bounds: Out[Floats2], firsts: Out[Floats], owns: Out[Floats]
 ) -> None:
     """Fill `bounds` [count, n], each query's most promising flat, and its squared distance from the origin.
 
-    `tile` [words, WIDE] is room for WIDE queries. A flat's points lie in a ball, whose bound needs only the centre.
+    `tile` is room for the panels of WIDE queries. A flat's points lie in a ball, whose bound needs only the centre.
     The axes are read only if that ball comes as near to one of the tile's queries as that query's nearest centre.
     """
-    centres, centre_readings, axes, readings, radii, centre_errors, axis_errors, rounding = outline
-    sizes, to_centres = np.zeros((3, WIDE), float32), np.empty((len(centres), WIDE), float32)
+    origin, centres, centre_readings, axes, readings, radii, centre_errors, axis_errors, rounding, share = outline
+    sizes, to_centres = np.zeros((3, WIDE), float32), np.empty((centres.shape[1], WIDE), float32)
     for start in range(0, len(queries), WIDE):
-        _fill_tile(queries[start : start + WIDE], origin, tile, sizes, tile.dtype == np.dtype(np.int32))
-        step, own, query_error = load(sizes, (0, 0)), load(sizes, (1, 0)), root(load(sizes, (2, 0)))
-        store(owns, (start,), own)
+        _fill_tile(queries[start : start + WIDE], origin, tile, sizes)
+        step, own, query_error = wide_at(sizes, (0, 0)), wide_at(sizes, (1, 0)), root(wide_at(sizes, (2, 0)))
+        store(owns, start, own)
         own, length = own * (1 - rounding), root(own)
 
-        nearest = full(np.inf)
+        nearest = wide(np.inf)
         for group in range(0, len(radii), ROWS):
-            sums = products(centres, (group, 0), tile, (0, 0))
+            sums = products(centres, (0, group, 0), tile, 0)
             for row in range(ROWS):
                 store(to_centres, (group + row, 0), sums[row])
             for flat in range(group, min(group + ROWS, len(radii))):
-                to_centre = load(to_centres, (flat, 0)) * centre_readings[flat, 0] - centre_readings[flat, 1]
+                to_centre = wide_at(to_centres, (flat, 0)) * centre_readings[flat, 0] - centre_readings[flat, 1]
                 to_centre = to_centre * step + centre_readings[flat, 2] + own
                 store(to_centres, (flat, 0), to_centre)
                 nearest = if_less(to_centre, nearest, to_centre, nearest)
         nearest = root(if_less(nearest, 0, 0, nearest))
 
-        first, least = full(0), full(np.inf)
+        first, least = wide(0), wide(np.inf)
         for flat in range(len(radii)):
-            to_centre, inside = load(to_centres, (flat, 0)), full(0)
+            to_centre, inside = wide_at(to_centres, (flat, 0)), wide(0)
             to_ball = root(if_less(to_centre, 0, 0, to_centre)) - (radii[flat] + centre_errors[flat]) - query_error
-            if lanes_below(to_ball, nearest) == 0:
+            if at_most(to_ball, nearest) == 0:
                 store(bounds, (flat, start), if_less(0, to_ball, to_ball * to_ball, 0))
                 continue
             for axis in range(0, axes.shape[1], ROWS):
-                sums = products(axes, (flat, axis, 0), tile, (0, 0))
+                sums = products(axes, (flat, axis, 0), tile, 0)
                 for row in range(ROWS):
                     z = sums[row] * readings[flat, axis + row, 0] - readings[flat, axis + row, 1]
                     z = z * step + readings[flat, axis + row, 2]
@@ -131,31 +130,31 @@ def bound_flats(
             square = to_centre - reached * (2 * longest - reached)
             distance = root(if_less(square, 0, 0, square)) - query_error - centre_errors[flat]
             store(bounds, (flat, start), if_less(distance, 0, 0, distance * distance))
-            promise = to_centre - inside * PROMISE
+            promise = to_centre - inside * share
             first, least = if_less(promise, least, flat, first), if_less(promise, least, promise, least)
-        store(firsts, (start,), first)
+        store(firsts, start, first)
 
 
 @kernel
 def open_flats(
-    queries: ndarray,
-    origin: ndarray,
+    queries: Floats2,
     outline: Outline,
     contents: Contents,
-    room: tuple[ndarray, ndarray],
-    bounds: ndarray,
-    firsts: ndarray,
-    squares: ndarray,
-    indices: ndarray,
-    magnitudes: ndarray,
+    differences: Out[Floats2],
+    bounds: Floats2,
+    firsts: Floats,
+    squares: Out[Floats2],
+    indices: Out[Ints2],
+    magnitudes: Out[Floats],
 ) -> int:
     """Fill `squares` and `indices` [n, k], and the largest term that cancelled in any contender for them, [n].
 
-    Flat by flat, so that each is read once for all its queries. Returns the number of (query, flat) pairs opened.
+    Flat by flat, so that each is read once for all its queries. `differences` [ROWS, dim] is room. Returns the number
+    of (query, flat) pairs opened.
     """
-    radii, rounding = outline.radii, outline.rounding
-    centres, slopes, codes, norms, spreads, num_codes = contents
-    differences, pulls = room  # [ROWS, dim], [ROWS, used]
+    origin, radii, rounding = outline.origin, outline.radii, outline.rounding
+    centres, slopes, levels, scales, codes, norms, spreads, num_codes = contents
+    pulls = np.zeros((ROWS, scales.shape[1]), float32)
     n, last, opened = len(queries), squares.shape[1] - 1, 0
     worst = np.full(len(firsts), np.nan, float32)  # of each query's k best; nothing compares with the padding
     worst[:n] = np.inf
@@ -165,10 +164,9 @@ def open_flats(
     for turn in range(2 * len(radii)):
         flat, count = turn % len(radii), 0
         for start in range(0, n, WIDE):
-            first = load(firsts, (start,))
-            mask = lanes_below(first, flat) & lanes_below(flat, first)
+            mask = equal(wide_at(firsts, start), flat)
             if turn >= len(radii):
-                mask = ~mask & lanes_below(load(bounds, (flat, start)), load(worst, (start,)))
+                mask = ~mask & at_most(wide_at(bounds, (flat, start)), wide_at(worst, start))
             while mask:
                 members[count] = start + lowest_lane(mask)
                 count += members[count] < n
@@ -187,22 +185,26 @@ def open_flats(
                 to_centre[row] = total
                 margins[row] = rounding * (total + radii[flat] * radii[flat]) - total
                 limits[row] = worst[query] + margins[row]
-            for part in range(slopes.shape[1]):
-                pull = narrow_products(differences, (0, 0), slopes, (flat, part, 0, 0))
+            for axis in range(0, scales.shape[1], NARROW):
+                at = (flat, axis // NARROW, 0, 0)
+                if len(levels):
+                    pull = narrow_products(differences, 0, levels, at)
+                else:
+                    pull = narrow_products(differences, 0, slopes, at)
                 for row in range(ROWS):
-                    store(pulls, (row, part * NARROW), pull[row])
+                    store(pulls, (row, axis), pull[row] * narrow_at(scales, (flat, axis)))
 
-            for block in range(len(codes)):
-                sums, own = products(pulls, (0, 0), codes, (block, 0, 0)), load(norms, (flat, block, 0))
+            for first in range(0, norms.shape[1], WIDE):
+                sums, own = products(pulls, 0, codes, first * pulls.shape[1]), wide_at(norms, (flat, first))
                 contenders = 0
                 for row in range(ROWS):
-                    contenders |= lanes_below(sums[row] + own, limits[row])
+                    contenders |= at_most(sums[row] + own, limits[row])
                 if not contenders:
                     continue
                 for row in range(ROWS):
                     store(values, (row, 0), sums[row] + own)
                 for row in range(ROWS):
-                    mask = lanes_below(load(values, (row, 0)), limits[row])
+                    mask = at_most(wide_at(values, (row, 0)), limits[row])
                     if not mask:
                         continue
                     query = members[group + row]
@@ -216,8 +218,8 @@ def open_flats(
                                 indices[query, place] = indices[query, place - 1]
                                 place -= 1
                             squares[query, place] = square
-                            indices[query, place] = flat * num_codes + block * WIDE + lane
+                            indices[query, place] = flat * num_codes + first + lane
                             worst[query] = squares[query, last]
                             limits[row] = worst[query] + margins[row]
-                        mask &= (mask - 1) & lanes_below(load(values, (row, 0)), limits[row])
+                        mask &= (mask - 1) & at_most(wide_at(values, (row, 0)), limits[row])
     return opened

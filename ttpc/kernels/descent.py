@@ -8,29 +8,24 @@ with `gain = |child|^2 - |parent|^2` from a table. `q^T L`, the state, has only 
 """
 
 import numpy as np
-from numba import boolean, float32, int64
 
-from ttpc.ann.kernels.choosing import ROOM, choose
-from ttpc.ann.kernels.compiling import kernel, reads, writes
-from ttpc.ann.kernels.lanes import WIDTH, add, float_at, load, splat, store
-from ttpc.ann.kernels.products import four_times_matrix, times_matrix
+from ttpc.kernels.choosing import ROOM, choose
+from ttpc.kernels.compiling import Floats, Floats2, Ints2, Out, kernel
+from ttpc.kernels.products import times_matrix
+from ttpc.kernels.simd import NARROW, ROWS, WIDE, narrow_at, products, store
 
 
-@kernel(
-    *(reads(float32, 2), reads(float32), boolean),
-    *(reads(int64, 2), reads(float32), reads(float32), int64),
-    *(writes(float32, 2), writes(int64, 2)),
-)
+@kernel
 def descend(
-    queries: np.ndarray,
-    origin: np.ndarray,
+    queries: Floats2,
+    origin: Floats,
+    levels: Ints2,
+    weights: Floats,
     inner: bool,
-    levels: np.ndarray,
-    weights: np.ndarray,
-    gains: np.ndarray,
+    gains: Floats,
     beam: int,
-    out_scores: np.ndarray,
-    out_leaves: np.ndarray,
+    out_scores: Out[Floats2],
+    out_leaves: Out[Ints2],
 ) -> None:
     """Fill each query's row with its best leaves and their scores, then with -1.
 
@@ -43,29 +38,29 @@ def descend(
     for level in range(len(levels)):
         most_nodes, most_scores = max(most_nodes, kept), max(most_scores, kept * levels[level, 0])
         kept = min(beam, kept * levels[level, 0])
-        stride = max(stride, (levels[level, 2] + WIDTH - 1) & -WIDTH)
+        stride = max(stride, (levels[level, 2] + NARROW - 1) & -NARROW)
     room = max(dim, most_nodes * stride)
     states, next_states = np.empty(room, np.float32), np.empty(room, np.float32)
     nodes, next_nodes = np.empty(most_nodes, np.int64), np.empty(most_nodes, np.int64)
-    node_scores, scores = np.empty(most_nodes, np.float32), np.empty(most_scores + WIDTH, np.float32)
+    node_scores, scores = np.empty(most_nodes, np.float32), np.empty(most_scores + NARROW, np.float32)
     chosen = np.empty(max(most_nodes, wanted), np.int64)
     values, places = np.empty(ROOM, np.float32), np.empty(ROOM, np.int64)
-    top_width = (levels[0, 0] + WIDTH - 1) & -WIDTH
-    centred, tops = np.empty(4 * dim, np.float32), np.empty(4 * top_width, np.float32)
+    # The first level is the largest, so ROWS queries share a reading of it, as far as that rounds as one alone does.
+    shared = levels[0, 0] & -(4 * NARROW)
+    centred, tops = np.zeros((ROWS, dim), np.float32), np.empty((ROWS, shared), np.float32)
 
     for query in range(len(queries)):
-        turn, together = query % 4, query < len(queries) & -4  # the first level is the largest: take it by fours
+        turn, ready = query % ROWS, shared if query < len(queries) & -ROWS else 0
         if turn == 0:
-            for other in range(min(4, len(queries) - query)):
+            for other in range(min(ROWS, len(queries) - query)):
                 for i in range(dim):
-                    centred[np.uint64(other * dim + i)] = queries[query + other, i] - (
-                        np.float32(0) if inner else origin[i]
-                    )
-            if together:
-                four_times_matrix(centred, dim, weights, levels[0, 0], tops)
+                    centred[other, i] = queries[query + other, i] - (np.float32(0) if inner else origin[i])
+            for column in range(0, ready, WIDE):
+                for other, sums in enumerate(products(centred, 0, weights, column * dim)):
+                    store(tops, (other, column), sums)
         root = np.float32(0)
         for i in range(dim):
-            states[i] = float_at(centred, turn * dim + i)
+            states[i] = centred[turn, i]
             root += states[i] * (np.float32(-2) * origin[i] if inner else states[i])
         nodes[0], node_scores[0], kept = 0, root, 1
         for level in range(len(levels)):
@@ -73,17 +68,15 @@ def descend(
             steps_at, slices_at, gains_at = levels[level, 3], levels[level, 4], levels[level, 5]
             for slot in range(kept):  # what one node writes past its size, the next overwrites
                 first, own_gains = slot * size, gains_at + nodes[slot] * size
-                ready = together and level == 0
-                if not ready:
-                    times_matrix(states, slot * stride, rank, weights, steps_at, size, scores, first)
-                parent = splat(node_scores[slot])
-                for child in range(0, size, WIDTH):
-                    product = load(tops, turn * top_width + child) if ready else load(scores, first + child)
-                    store(scores, first + child, add(parent, add(product, load(gains, own_gains + child))))
+                at = steps_at + ready * rank
+                times_matrix(states, slot * stride, rank, weights, at, size - ready, scores, first + ready)
+                for child in range(0, size, NARROW):
+                    product = narrow_at(tops, (turn, child)) if child < ready else narrow_at(scores, first + child)
+                    store(scores, first + child, product + narrow_at(gains, own_gains + child) + node_scores[slot])
 
-            last = level == len(levels) - 1
+            last, ready = level == len(levels) - 1, 0
             kept = choose(scores, kept * size, wanted if last else min(beam, most_nodes), chosen, values, places)
-            slice_length = rank * ((next_rank + WIDTH - 1) & -WIDTH)
+            slice_length = rank * ((next_rank + NARROW - 1) & -NARROW)
             for slot in range(kept):
                 above, child = divmod(chosen[slot], size)
                 node, score = nodes[above] * size + child, scores[chosen[slot]]

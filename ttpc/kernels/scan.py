@@ -5,22 +5,23 @@ A coded vector is its bucket's point c plus a residual r, and with q and c taken
     |q - c - r|^2 = |q - c|^2 + (2 c.r + |r|^2) - 2 q.r
 
 The descent found the first term, and the second is stored after the code. So one table a query serves every bucket.
+Where those terms cancel beyond float32, as among far-apart clusters, the contenders are scored again by subtraction.
 """
 
 import numpy as np
-from numba import boolean, float32, int64, uint8
 
-from ttpc.ann.kernels.choosing import ROOM, choose
-from ttpc.ann.kernels.compiling import inline, kernel, part, reads, writes
-from ttpc.ann.kernels.lanes import WIDTH, float_at, prefetch, word_at
-from ttpc.ann.kernels.products import dot, dot_bytes, squared_distance, times_matrix
+from ttpc.kernels.choosing import ROOM, choose
+from ttpc.kernels.compiling import Bools, Bytes, Bytes2, Floats, Floats2, Ints, Ints2, Out, inline, kernel, part
+from ttpc.kernels.products import dot, entry, squared_distance, times_matrix
+from ttpc.kernels.simd import LINE, NARROW, float_at, prefetch, word_at
 
 FLAT, SCALAR, PRODUCT = range(3)
 CENTROIDS = 256  # of each part of a product code
 _HELD = 4096  # scores gathered before all but the best are dropped
 _AHEAD = 6144  # bytes asked of memory before they are needed: a bucket is too short for the processor to guess them
 _RUN = 1536  # bytes scored between two such requests
-_LINE = 64
+_ROUNDING = 1e-5  # generously, a score's error as a share of the terms that cancelled
+_MAX_CANCELLATION = 1000  # up to this, a distance keeps three digits
 
 
 @part
@@ -56,32 +57,41 @@ def _look_up(table: np.ndarray, parts: int, data: np.ndarray, at: int) -> np.flo
 
 
 @inline
-def _score(
-    kind: int,
-    inner: bool,
-    table: np.ndarray,
-    dim: int,
-    base: float,
-    data: np.ndarray,
-    first: int,
-    code_bytes: int,
-    rows: int,
-    out: np.ndarray,
-    to: int,
-) -> None:
-    """Of `rows` codes that follow each other from the byte `first` on."""
-    parts = code_bytes - 4
-    for row in range(rows):
-        at = first + row * code_bytes
-        if kind == PRODUCT:
-            score = base + float_at(data, at + parts) + _look_up(table, parts, data, at)
-        elif kind == SCALAR:
-            score = base + float_at(data, at + parts) + dot_bytes(table, dim, data, at)
-        elif inner:
-            score = np.float32(-2) * dot(table, dim, data, at)
+def _score(kind: int, inner: bool, table: np.ndarray, dim: int, parts: int, data: np.ndarray, at: int) -> float:
+    """Of the code at this byte, less its bucket's score."""
+    if kind == PRODUCT:
+        return float_at(data, at + parts) + _look_up(table, parts, data, at)
+    if kind == SCALAR:
+        return float_at(data, at + parts) + dot(table, dim, data, at, True)
+    return np.float32(-2) * dot(table, dim, data, at, False) if inner else squared_distance(table, dim, data, at)
+
+
+@part
+def _offset(bucket: int, levels: np.ndarray, weights: np.ndarray, out: np.ndarray, below: np.ndarray) -> None:
+    """Put -2 times the bucket's point, less the origin, in `out`. `below` is scratch."""
+    for level in range(len(levels) - 1, -1, -1):
+        size, rank, next_rank = levels[level, 0], levels[level, 1], levels[level, 2]
+        bucket, child = divmod(bucket, size)
+        at = levels[level, 4] + child * rank * ((next_rank + NARROW - 1) & -NARROW)
+        for row in range(rank):
+            out[row] = entry(weights, levels[level, 3], rank, row, child)
+            for column in range(next_rank if level + 1 < len(levels) else 0):
+                out[row] += entry(weights, at, rank, row, column) * below[column]
+        for row in range(rank):
+            below[row] = out[row]
+
+
+@part
+def _measure(query: np.ndarray, offset: np.ndarray, kind: int, codebook: np.ndarray, code: np.ndarray) -> float:
+    """The squared distance by subtraction."""
+    dim, width, result = len(query), len(query) // len(code), 0.0
+    for i in range(dim):
+        if kind == SCALAR:
+            residual = codebook[i] + codebook[dim + i] * np.float64(code[i])
         else:
-            score = squared_distance(table, dim, data, at)
-        out[np.uint64(to + row)] = score
+            residual = entry(codebook, i // width * width * CENTROIDS, width, i % width, np.int64(code[i // width]))
+        result += (query[i] + (offset[i] + residual) / 2) ** 2
+    return result
 
 
 @inline
@@ -98,35 +108,34 @@ def _locate(bucket: int, keys: np.ndarray, starts: np.ndarray) -> tuple[int, int
     return starts[slot], starts[slot + 1] - starts[slot]
 
 
-@kernel(
-    *(reads(float32, 2), reads(int64), reads(int64, 2), reads(float32, 2)),
-    *(reads(float32), boolean, int64, reads(float32)),
-    *(reads(uint8), reads(int64), reads(int64), int64, int64, reads(boolean), boolean),
-    *(writes(float32, 2), writes(int64, 2), writes(uint8, 2)),
-)
+@kernel
 def scan(
-    queries: np.ndarray,
-    order: np.ndarray,
-    buckets: np.ndarray,
-    bucket_scores: np.ndarray,
-    origin: np.ndarray,
+    queries: Floats2,
+    order: Ints,
+    buckets: Ints2,
+    bucket_scores: Floats2,
+    origin: Floats,
+    levels: Ints2,
+    weights: Floats,
+    spread: float,
     inner: bool,
     kind: int,
-    codebook: np.ndarray,
-    data: np.ndarray,
-    keys: np.ndarray,
-    starts: np.ndarray,
+    codebook: Floats,
+    data: Bytes,
+    keys: Ints,
+    starts: Ints,
     code_bytes: int,
     label_bytes: int,
-    marks: np.ndarray,
+    marks: Bools,
     wanted_mark: bool,
-    out_scores: np.ndarray,
-    out_ids: np.ndarray,
-    out_checks: np.ndarray,
+    out_scores: Out[Floats2],
+    out_ids: Out[Ints2],
+    out_checks: Out[Bytes2],
 ) -> None:
     """For the queries in `order`, put the best of one segment's rows in the outputs, and then the id -1.
 
-    Given `marks`, only rows with the `wanted_mark` count. `store/segment.py` describes `data`, `keys` and `starts`.
+    Given `marks`, only rows with the `wanted_mark` count. `ann/store/segment.py` describes `data`, `keys` and `starts`.
+    `spread` is the largest squared distance of a first-level node from the origin.
     """
     dim, nprobe, k = queries.shape[1], buckets.shape[1], out_ids.shape[1]
     parts, row_bytes, capacity = code_bytes - 4, code_bytes + label_bytes, max(_HELD, 4 * k)
@@ -134,12 +143,14 @@ def scan(
     query = np.empty(dim, np.float32)
     table = np.empty(parts * CENTROIDS if kind == PRODUCT else dim, np.float32)
     firsts, sizes = np.empty(nprobe, np.int64), np.empty(nprobe, np.int64)
-    scores, labels = np.empty(capacity + WIDTH, np.float32), np.empty(capacity, np.int64)
+    scores, labels = np.empty(capacity + NARROW, np.float32), np.empty(capacity, np.int64)
     best_scores, best_labels, chosen = np.empty(k, np.float32), np.empty(k, np.int64), np.empty(k, np.int64)
     values, places = np.empty(ROOM, np.float32), np.empty(ROOM, np.int64)
+    offset, scratch = np.empty((2, levels[:, 1].max()), np.float64)
 
-    for number in order:
-        probes = 0
+    turn, doubt = 0, -np.inf  # a query that is taken again measures every score up to `doubt`
+    while turn < len(order):
+        number, probes = order[turn], 0
         while probes < nprobe and buckets[number, probes] >= 0:
             firsts[probes], sizes[probes] = _locate(buckets[number, probes], keys, starts)
             prefetch(data, firsts[probes] * row_bytes)
@@ -150,7 +161,8 @@ def scan(
 
         held = lead = next_probe = ahead = ahead_end = 0
         for probe in range(probes):
-            first, size, base = firsts[probe], sizes[probe], bucket_scores[number, probe] + constant
+            first, size, placed = firsts[probe], sizes[probe], False
+            base = np.float32(0) if kind == FLAT else bucket_scores[number, probe] + constant
             for done in range(0, size, run):
                 rows = min(run, size - done)
                 while lead < _AHEAD and (ahead < ahead_end or next_probe < probes):
@@ -158,24 +170,21 @@ def scan(
                         ahead = firsts[next_probe] * row_bytes
                         ahead_end, next_probe = ahead + sizes[next_probe] * code_bytes, next_probe + 1
                     asked = min(ahead_end - ahead, _AHEAD - lead)
-                    for line in range(ahead & -_LINE, ahead + asked, _LINE):
+                    for line in range(ahead & -LINE, ahead + asked, LINE):
                         prefetch(data, line)
                     ahead, lead = ahead + asked, lead + asked
                 lead -= rows * code_bytes
 
-                _score(
-                    kind,
-                    inner,
-                    table,
-                    dim,
-                    base,
-                    data,
-                    first * row_bytes + done * code_bytes,
-                    code_bytes,
-                    rows,
-                    scores,
-                    held,
-                )
+                at = first * row_bytes + done * code_bytes
+                for row in range(rows):
+                    score = base + _score(kind, inner, table, dim, parts, data, at + row * code_bytes)
+                    scores[np.uint64(held + row)] = score
+                for row in range(rows if doubt > -np.inf else 0):
+                    if scores[held + row] <= doubt:
+                        if not placed:
+                            _offset(buckets[number, probe], levels, weights, offset, scratch)
+                        code, placed = data[at + row * code_bytes :][:parts], True
+                        scores[held + row] = _measure(query, offset, kind, codebook, code)
                 label = first * row_bytes + size * code_bytes + done * label_bytes
                 for i in range(np.uint64(rows)):
                     labels[np.uint64(held) + i] = label + np.int64(i) * label_bytes
@@ -192,6 +201,14 @@ def scan(
                         scores[row], labels[row] = best_scores[row], best_labels[row]
 
         found = choose(scores, held, k, chosen, values, places)
+        if found and kind != FLAT and not inner and doubt == -np.inf:
+            terms = spread + abs(bucket_scores[number, 0])
+            for i in range(dim):
+                terms += query[i] * query[i]
+            if scores[chosen[0]] * _MAX_CANCELLATION < terms:
+                doubt = scores[chosen[found - 1]] + _ROUNDING * (terms + abs(scores[chosen[found - 1]]))
+                continue
+        turn, doubt = turn + 1, -np.inf
         for i in range(found, k):
             out_scores[number, i], out_ids[number, i] = np.inf, -1
         for i in range(found):

@@ -1,12 +1,11 @@
 """Kernels over whole rows: checking, copying and re-scoring them."""
 
 import numpy as np
-from numba import boolean, float32, int64, uint8
 
-from ttpc.ann.kernels.choosing import LARGEST, ROOM, choose
-from ttpc.ann.kernels.compiling import inline, kernel, reads, writes
-from ttpc.ann.kernels.lanes import WIDTH, float_at, prefetch, word_at
-from ttpc.ann.kernels.products import dot, squared_distance
+from ttpc.kernels.choosing import LARGEST, ROOM, choose
+from ttpc.kernels.compiling import Bytes, Bytes2, Floats2, Ints, Ints2, Out, inline, kernel
+from ttpc.kernels.products import dot, squared_distance
+from ttpc.kernels.simd import LINE, NARROW, float_at, prefetch, word_at
 
 EUCLIDEAN, COSINE, INNER_PRODUCT = range(3)
 LONGEST = 1e18  # of a vector: the square of a distance between two such still fits float32
@@ -14,8 +13,8 @@ _GOLDEN = 0x9E3779B1  # 2^32 over the golden ratio: multiplying by it spreads lo
 _ROWS_AHEAD = 8
 
 
-@kernel(reads(float32, 2), boolean, writes(float32, 2))
-def admit(vectors: np.ndarray, unit: bool, out: np.ndarray) -> int:
+@kernel
+def admit(vectors: Floats2, unit: bool, out: Out[Floats2]) -> int:
     """The first row that cannot be searched, or -1. With `unit`, the rows are written to `out` at length 1."""
     for row in range(len(vectors)):
         squares = 0.0
@@ -30,8 +29,8 @@ def admit(vectors: np.ndarray, unit: bool, out: np.ndarray) -> int:
     return -1
 
 
-@kernel(writes(float32, 2), reads(int64, 2), int64)
-def to_distances(scores: np.ndarray, ids: np.ndarray, metric: int) -> None:
+@kernel
+def to_distances(scores: Out[Floats2], ids: Ints2, metric: int) -> None:
     """Turn scores into what users are given. A missing neighbour gets the worst float32, as in faiss."""
     for row in range(len(scores)):
         for i in range(scores.shape[1]):
@@ -44,8 +43,8 @@ def to_distances(scores: np.ndarray, ids: np.ndarray, metric: int) -> None:
                 scores[row, i] = max(score, 0) / 2 if metric == COSINE else np.sqrt(max(score, 0))
 
 
-@kernel(reads(uint8), reads(int64), writes(uint8), reads(int64), int64)
-def copy_rows(source: np.ndarray, starts: np.ndarray, target: np.ndarray, places: np.ndarray, width: int) -> None:
+@kernel
+def copy_rows(source: Bytes, starts: Ints, target: Out[Bytes], places: Ints, width: int) -> None:
     for row in range(len(starts)):
         start, place = np.uint64(starts[row]), np.uint64(places[row])  # unsigned, or no index is known not to wrap
         for i in range(np.uint64(width)):
@@ -61,26 +60,23 @@ def _check_byte(data: np.ndarray, at: int, dim: int) -> np.uint32:
     return np.uint32((mixed ^ mixed >> np.uint32(16)) * np.uint32(_GOLDEN)) >> np.uint32(24)
 
 
-@kernel(reads(uint8, 2), writes(uint8))
-def check_bytes(vectors: np.ndarray, out: np.ndarray) -> None:
+@kernel
+def check_bytes(vectors: Bytes2, out: Out[Bytes]) -> None:
     """A one-byte hash of each float32 vector, given as its bytes."""
     for row in range(len(vectors)):
         out[row] = _check_byte(vectors, row * vectors.shape[1], vectors.shape[1] // 4)
 
 
-@kernel(
-    *(reads(float32, 2), int64, reads(uint8, 2), reads(int64, 2), reads(int64, 2), reads(uint8, 2)),
-    *(writes(float32, 2), writes(int64, 2)),
-)
+@kernel
 def rescore(
-    queries: np.ndarray,
+    queries: Floats2,
     metric: int,
-    originals: np.ndarray,
-    rows: np.ndarray,
-    ids: np.ndarray,
-    checks: np.ndarray,
-    out_scores: np.ndarray,
-    out_ids: np.ndarray,
+    originals: Bytes2,
+    rows: Ints2,
+    ids: Ints2,
+    checks: Bytes2,
+    out_scores: Out[Floats2],
+    out_ids: Out[Ints2],
 ) -> int:
     """Keep the best of each query's candidates, which are `rows` of the float32 `originals`, given as bytes.
 
@@ -89,7 +85,7 @@ def rescore(
     dim, count, k = queries.shape[1], ids.shape[1], out_ids.shape[1]
     query, unit = np.empty(dim, np.float32), np.empty(dim, np.float32)
     unit_bytes = unit.view(np.uint8)
-    scores, chosen = np.empty(count + WIDTH, np.float32), np.empty(k, np.int64)
+    scores, chosen = np.empty(count + NARROW, np.float32), np.empty(k, np.int64)
     values, places = np.empty(ROOM, np.float32), np.empty(ROOM, np.int64)
     for number in range(len(queries)):
         for i in range(dim):
@@ -97,7 +93,7 @@ def rescore(
         held = asked = 0
         while held < count and ids[number, held] >= 0:
             while asked < min(count, held + _ROWS_AHEAD):
-                for line in range(0, 4 * dim + 63, 64):
+                for line in range(0, 4 * dim + LINE - 1, LINE):
                     prefetch(originals, rows[number, asked] * 4 * dim + line)
                 asked += 1
             at = rows[number, held] * 4 * dim
@@ -106,11 +102,11 @@ def rescore(
             if len(checks) and _check_byte(originals, at, dim) != checks[number, held]:
                 return ids[number, held]
             if metric == INNER_PRODUCT:
-                scores[held] = -2 * dot(query, dim, originals, at)
+                scores[held] = -2 * dot(query, dim, originals, at, False)
             elif metric == COSINE:
                 for i in range(dim):
                     unit[i] = float_at(originals, at + 4 * i)
-                shrink = np.float32(1) / np.sqrt(dot(unit, dim, originals, at))
+                shrink = np.float32(1) / np.sqrt(dot(unit, dim, originals, at, False))
                 for i in range(dim):
                     unit[i] *= shrink
                 scores[held] = squared_distance(query, dim, unit_bytes, np.int64(0))

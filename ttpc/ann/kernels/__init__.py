@@ -1,1 +1,0 @@
-"""The index's inner loops, compiled by numba. They check no bounds: their callers own the arrays' sizes."""

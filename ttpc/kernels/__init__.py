@@ -1,0 +1,1 @@
+"""All inner loops that numba compiles. They check no bounds: their callers own the arrays' sizes."""
