@@ -52,7 +52,7 @@ def nearest_neighbor(cloud: TTCloud, points: Any, *, beam: int | None = None) ->
     """Mean squared distance from each of `points` to the cloud. With `beam`, by beam search."""
     cores, points = _prepare(cloud, points)
     if beam is None:
-        indices = Flats(cores, points.dtype).search(points.detach(), 1)[1]
+        indices = Flats(cores, points.dtype).find(points.detach(), 1).indices
     else:
         indices = cloud.nearest(points, beam=beam)[1]
     return (contraction.select(cores, indices[:, 0]) - points).square().sum(1).mean()

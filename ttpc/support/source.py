@@ -82,15 +82,8 @@ class Source:
     def take(self, indices: Tensor) -> Tensor:
         """The rows at sorted `indices`, in one pass."""
         taken = torch.empty(len(indices), self.dim, dtype=self.dtype, device=self.device)
-        peaks = [taken.new_zeros(())]
-
-        def keep(span: slice, block: Tensor) -> None:
-            taken[span] = block
-            if len(block):
-                peaks.extend((block.amax(), block.amin()))
-
-        self.visit(keep, indices)
-        largest = float(torch.stack(peaks).abs().max())
+        self.visit(taken.__setitem__, indices)  # a small tensor kept for each block would pin the heap
+        largest = float(torch.stack(taken.aminmax()).abs().max()) if len(taken) else 0.0
         if largest and not torch.finfo(self.dtype).tiny ** 0.5 < largest < torch.finfo(self.dtype).max ** 0.5 / 1e4:
             raise ValueError(f"{self._name} reach {largest:.3g}, whose squares {self.dtype} cannot sum. Rescale them.")
         return taken
