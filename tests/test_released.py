@@ -48,6 +48,7 @@ ROOMS = {
         ["lightning_model", "checkpoints"],
         ["export", "engine"],
         ["torch_model"],
+        ["view"],
         ["bank", "features", "images", "metrics", "thresholds", "anomaly_map", "batches", "aliases"],
     ],
     "ttpc": [

@@ -1,9 +1,11 @@
 """Thresholds from good parts alone, at a chosen false-alarm rate."""
 
+import copy
 import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -18,6 +20,7 @@ from tt_patchcore.metrics.threshold import BoundedF1Threshold
 from ttpc.support.group import Group
 
 DEFAULT_FALSE_ALARM_RATE = 0.05
+_MOST_RAISED = 1.5  # times the good score below a gap: known defects may all be gross, and the next one faint
 NO_THRESHOLD = (
     "The model has no threshold, so it gives raw scores and no verdicts. Set one from good images that it was not "
     "trained on: validate it, or run `tt-patchcore calibrate`."
@@ -57,7 +60,8 @@ class FalseAlarmPostProcessor(PostProcessor):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if fields := without_padding(outputs, current_loader(trainer, dataloader_idx), batch_idx):
+        fields = without_padding(outputs, current_loader(trainer, dataloader_idx), batch_idx)
+        if fields := fields and _without_strays(fields):
             with self._measuring_the_range():
                 super().on_validation_batch_end(trainer, pl_module, fields)
             labels = torch.zeros_like(fields.pred_score) if fields.gt_label is None else fields.gt_label
@@ -113,6 +117,19 @@ class FalseAlarmPostProcessor(PostProcessor):
         return result._replace(pred_label=None, pred_mask=None)
 
 
+def _without_strays(fields: SimpleNamespace) -> SimpleNamespace | None:
+    """Less the frames that count as good, but as a whole are unlike the training photos: one would set the limit."""
+    if (strays := getattr(fields, "unlike", None)) is None:
+        return fields
+    if not (strays := strays if fields.gt_label is None else strays & ~fields.gt_label.bool()).any():
+        return fields
+    for row in strays.nonzero()[:, 0].tolist():
+        name = fields.image_path[row] if fields.image_path else "A good validation image"
+        warnings.warn(f"{name} is as a whole unlike the training photos, and sets no threshold.", stacklevel=1)
+    kept = {name: value[~strays] for name, value in vars(fields).items() if isinstance(value, Tensor)}
+    return None if strays.all() else SimpleNamespace(**{**vars(fields), **kept})
+
+
 def has_threshold(post_processor: Any) -> bool:
     return isinstance(post_processor, PostProcessor) and not post_processor.image_threshold.isnan()
 
@@ -122,11 +139,19 @@ def verdict_limit(post_processor: PostProcessor, level: str) -> Tensor:
 
     anomalib takes 1 less the sensitivity, even for scores that it has not normalised.
     """
+    raw, low, high, sensitivity = (
+        raw_limit(post_processor, level),
+        *(getattr(post_processor, f"{level}_{name}") for name in ("min", "max", "sensitivity")),
+    )
+    return torch.where((high - low).isnan(), raw, 1 - sensitivity) if post_processor.enable_normalization else raw
+
+
+def raw_limit(post_processor: PostProcessor, level: str) -> Tensor:
+    """The same for a raw score: the threshold, moved by the sensitivity."""
     threshold, low, high, sensitivity = (
         getattr(post_processor, f"{level}_{name}") for name in ("threshold", "min", "max", "sensitivity")
     )
-    raw = threshold + (0.5 - sensitivity) * torch.where((high - low).isnan(), 2 * threshold, high - low)
-    return torch.where((high - low).isnan(), raw, 1 - sensitivity) if post_processor.enable_normalization else raw
+    return threshold + (0.5 - sensitivity) * torch.where((high - low).isnan(), 2 * threshold, high - low)
 
 
 def bound_pixel_threshold(post_processor: Any) -> None:
@@ -149,8 +174,35 @@ def set_rate(post_processor: FalseAlarmPostProcessor, rate: float | None) -> Non
     post_processor.false_alarm_rate = rate
 
 
-def calibrate_thresholds(post_processor: PostProcessor, scores: Tensor, peaks: Tensor, rate: float | None) -> None:
-    """Set both thresholds from good images' scores and the peaks of their maps. A score of 1 is twice the threshold."""
+def adjusted(post_processor: Any, rate: float | None, sensitivity: float | None) -> Any:
+    """A copy at another false-alarm rate, or with another sensitivity of anomalib's."""
+    check_rate(rate)
+    if rate is not None and sensitivity is not None:
+        raise ValueError("Give false_alarm_rate or sensitivity, not both: each moves the same threshold.")
+    if sensitivity is not None and not 0 < sensitivity < 1:
+        raise ValueError(f"sensitivity must lie between 0 and 1, got {sensitivity}. Above 0.5, more is flagged.")
+    if not has_threshold(post_processor):
+        raise ValueError(NO_THRESHOLD)
+    watch = getattr(post_processor, "verdict_watch", None)  # it refers to the whole model
+    post_processor = copy.deepcopy(post_processor, {id(watch): watch})
+    post_processor.image_sensitivity = post_processor.pixel_sensitivity = sensitivity or 0.5
+    if rate is not None:
+        if (good := getattr(post_processor, "good_scores", None)) is None:
+            raise ValueError(
+                "The model keeps no scores of good images to set another false_alarm_rate from. Run `tt-patchcore "
+                "calibrate` on it once, or give a sensitivity."
+            )
+        calibrate_thresholds(post_processor, good[:, 0], good[:, 1], rate)
+    return post_processor
+
+
+def calibrate_thresholds(
+    post_processor: PostProcessor, scores: Tensor, peaks: Tensor, rate: float | None, defects: Tensor | None = None
+) -> None:
+    """Set both thresholds from good images' scores and the peaks of their maps. A score of 1 is twice the threshold.
+
+    The scores of `defects` may raise them.
+    """
     rate = rate or DEFAULT_FALSE_ALARM_RATE
     place = math.floor(rate * (len(scores) + 1) + 1e-9)
     if place < 1:
@@ -159,11 +211,22 @@ def calibrate_thresholds(post_processor: PostProcessor, scores: Tensor, peaks: T
             f"{1 / (len(scores) + 1):.3f}. Hold out at least {math.ceil(1 / rate - 1 - 1e-9)}.",
             stacklevel=2,
         )
-    for level, values in (("image", scores), ("pixel", peaks)):
-        threshold = values.float().topk(min(max(1, place), len(values))).values[-1]
-        _set_level(post_processor, level, float(threshold), 0.0, 2 * float(threshold))
+    image, pixel = (float(own.float().topk(min(max(1, place), len(own))).values[-1]) for own in (scores, peaks))
+    raised = image if defects is None else _in_gap(scores, defects, image)
+    for level, threshold in (("image", raised), ("pixel", pixel * (raised / image if image else 1))):
+        _set_level(post_processor, level, threshold, 0.0, 2 * threshold)
     if isinstance(post_processor, FalseAlarmPostProcessor):
         post_processor.good_scores = torch.stack([scores, peaks], 1).detach().as_subclass(Tensor).float().cpu()
+
+
+def _in_gap(good: Tensor, defects: Tensor, least: float) -> float:
+    """Of the thresholds from `least` up, those that err least lie between a good score and a defect's: their middle."""
+    starts = good[good >= least].sort().values
+    errors = (good > starts[:, None]).float().mean(1) + (defects <= starts[:, None]).float().mean(1)
+    start = float(starts[errors.argmin()])
+    if not len(above := defects[defects > start]):
+        return least
+    return min(math.sqrt(start * float(above.min())), _MOST_RAISED * start)
 
 
 def clear_thresholds(post_processor: Any) -> None:

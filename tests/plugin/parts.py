@@ -9,10 +9,11 @@ from anomalib.data import MVTecAD
 from anomalib.engine import Engine
 
 from tt_patchcore import TTPatchcore, read_image
-from tt_patchcore.images.reading import find_images
+from tt_patchcore.images.finding import find_images
 
 SIZE = 96
 LITE = {"backbone": "tf_efficientnet_lite0", "layers": ("blocks.2", "blocks.4")}
+QUICK = {**LITE, "image_size": SIZE, "solver_options": {"rounds": 1}}  # for `train`
 QUIET = {"accelerator": "cpu", "enable_progress_bar": False, "enable_model_summary": False, "logger": False}
 
 

@@ -27,7 +27,7 @@ def test_takes_patchcores_arguments_in_their_order():
 def test_scores_equal_patchcores_over_the_same_points(parts, num_neighbors, tiled):
     ours, theirs = (
         model(whiten=False, num_neighbors=num_neighbors),
-        model(Patchcore, pre_trained=False, num_neighbors=num_neighbors),
+        model(Patchcore, pre_trained=False, num_neighbors=num_neighbors, pre_processor=model().pre_processor),
     )
     if tiled:
         ours.model.tiler, theirs.model.tiler = Tiler(64, 32), Tiler(64, 32)

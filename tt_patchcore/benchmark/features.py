@@ -1,7 +1,7 @@
 """A folder in MVTec's layout, as patch embeddings, labels and masks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchvision import tv_tensors
 
 from tt_patchcore.bank.whitening import with_positions
+from tt_patchcore.features.backbones import Recipe
 from tt_patchcore.images.finding import find_images
 from tt_patchcore.images.masks import read_defects
 from tt_patchcore.inspection.inference import evaluating, load_batches
@@ -21,6 +22,7 @@ class Features:
     test: Tensor  # [images, rows, columns, dim]
     labels: Tensor  # [images]
     masks: Tensor | None  # [images, height, width]
+    recipe: Recipe = field(default_factory=Recipe)
 
 
 def find_categories(root: Path, wanted: Sequence[str] | None) -> list[str]:
@@ -52,7 +54,7 @@ def extract(model: TTPatchcore, folder: Path, positions: bool = False) -> Featur
         )
     with evaluating(model):
         train = embed(find_images(folder / "train" / "good"), "training").flatten(0, 2)
-        return Features(train, embed(files, "test"), torch.tensor(labels), masks)
+        return Features(train, embed(files, "test"), torch.tensor(labels), masks, model.model.recipe)
 
 
 def _read_mask(model: TTPatchcore, folder: Path, image: Path) -> Tensor:

@@ -13,7 +13,7 @@ from tt_patchcore.bank.settings import BankSettings
 from tt_patchcore.benchmark.banks import BANKS, fit_bank
 from tt_patchcore.benchmark.features import Features, extract, find_categories
 from tt_patchcore.benchmark.scores import evaluate
-from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
+from tt_patchcore.features.normalisation import IMAGENET
 from tt_patchcore.images.reading import find_images
 from tt_patchcore.inspection.inference import pick_device
 from tt_patchcore.lightning_model import TTPatchcore
@@ -39,7 +39,7 @@ class Setup(NamedTuple):
     layers: list[str] | None
     backbone_weights: str | None
     paper_options: dict[str, Any]
-    image_size: int = 256
+    image_size: int | None = 256
     position_weight: float = 0.0
 
 
@@ -71,18 +71,20 @@ def plan(
 def carry_out(runs: Sequence[Run], root: Path, folder: Path, setup: Setup, device: str) -> list[dict[str, Any]]:
     """A row for each run. Those that `folder` already holds are not measured again."""
     make_solver("paper", setup.paper_options)
-    layers = setup.layers or list(LITE0_LAYERS if setup.backbone.startswith(LITE0) else ("layer2", "layer3"))
+    options: dict[str, Any] = {name: getattr(setup, name) for name in ("backbone_weights", "position_weight")}
+    model = TTPatchcore(setup.backbone, setup.layers, image_size=setup.image_size, **options).to(pick_device(device))
+    recipe = model.model.recipe
     names = list(dict.fromkeys(run.category for run in runs))
     settings = {
         **setup._asdict(),
-        "layers": layers,
+        "layers": list(recipe.layers),
+        "image_size": setup.image_size or recipe.image_size,
+        "normalisation": list(map(list, recipe.normalisation)),
         **{f"images of {name}": _fingerprint(root / name) for name in names},
     }
     state = _load_state(folder / "state.json", settings)
     rows = [Run._field_defaults | row for row in state["rows"]]
     done = {Run(*(row[field] for field in Run._fields)): row for row in rows}
-    options: dict[str, Any] = {name: settings[name] for name in ("backbone_weights", "image_size", "position_weight")}
-    model = TTPatchcore(setup.backbone, layers, **options).to(pick_device(device))
     for name in names:
         if not (waiting := [run for run in runs if run.category == name and run not in done]):
             continue
@@ -132,7 +134,8 @@ def _load_state(path: Path, settings: dict[str, Any]) -> dict[str, Any]:
         return {"version": _VERSION, "settings": settings, "rows": []}
     try:
         state = json.loads(path.read_bytes())
-        version, earlier = state["version"], Setup._field_defaults | state["settings"]
+        version, unstated = state["version"], {**Setup._field_defaults, "normalisation": list(map(list, IMAGENET))}
+        earlier = unstated | state["settings"]
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged. Remove it to start again.") from error
     check_version(version, _VERSION, str(path))

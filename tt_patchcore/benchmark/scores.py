@@ -7,16 +7,18 @@ from torch import Tensor
 from tt_patchcore.anomaly_map import SeparableMapGenerator
 from tt_patchcore.benchmark.features import Features
 from tt_patchcore.metrics.ranking import Curve
+from tt_patchcore.view import mean_of_worst
 
 _FALSE_POSITIVE_LIMIT = 0.3  # MVTec AD's
 
 
 def evaluate(distances: Tensor, features: Features) -> dict[str, float]:
-    """On raw scores, where an image's score is the largest of its `distances`, [images, patches]."""
-    curves, metrics = {"image": Curve.from_scores(distances.amax(1), features.labels)}, {}
+    """On raw scores. An image's is the largest of its `distances`, [images, patches], or for tokens the worst 1%."""
+    scores = mean_of_worst(distances) if features.recipe.tokens else distances.amax(1)
+    curves, metrics = {"image": Curve.from_scores(scores, features.labels)}, {}
     if features.masks is not None:
         grids = distances.cpu().view(-1, 1, *features.test.shape[1:3])
-        maps = SeparableMapGenerator()(grids, features.masks.shape[1:])[:, 0]
+        maps = SeparableMapGenerator(features.recipe.blur)(grids, features.masks.shape[1:])[:, 0]
         curves["pixel"] = Curve.from_scores(maps, features.masks)
         metrics["pixel_AUPRO"] = region_overlap_area(maps.numpy(), features.masks.numpy())
     for level, curve in curves.items():

@@ -22,7 +22,7 @@ def benchmark(
     show_paper: bool = False,
     device: opt.Device = "auto",
     bank_bytes: list[int] | None = None,
-    image_size: int = 256,
+    image_size: int | None = None,
     position_weight: float = 0.0,
 ) -> None:
     """Compare banks of equal size on a folder in MVTec's layout. Run it again to resume, or to add runs.
@@ -35,11 +35,11 @@ def benchmark(
             coreset, kmeans and random also take -int8, -int4 or -pq, and they and all then -whitened.
         ratios: Bank sizes, as shares of all patches: 0.01 is 100x.
         seeds: Runs of each bank.
-        backbone: A timm model.
+        backbone: A timm model, or facebook/dinov2-small.
         paper_options: Options of the paper's solver, for the bank tt-paper.
         show_paper: Print the paper's means under each table.
         bank_bytes: Bank sizes in bytes, in place of the ratios.
-        image_size: The side that images are resized to.
+        image_size: The side that images are resized to; by default 256, and 448 for DINOv2.
         position_weight: How much a patch's place counts, in every bank.
     """
     from tt_patchcore.benchmark import report, runs

@@ -13,6 +13,7 @@ from anomalib.pre_processing.utils.spec import spec_to_transform
 from torchvision.transforms import v2
 
 from tt_patchcore.engine.verdicts import VerdictWatch
+from tt_patchcore.features.normalisation import IMAGENET, Normalisation
 from tt_patchcore.images.resize import keep_antialiasing
 from tt_patchcore.images.steps import flatten
 from tt_patchcore.images.stored import rebuild, store, unstorable
@@ -45,6 +46,24 @@ def connect(model: Any) -> None:
             bound_pixel_threshold(post)
 
 
+def normalising(pre: Any, normalisation: Normalisation) -> Any:
+    """`pre`, or a copy with another normalisation if its own is the default one. The original may serve others."""
+    steps = flatten(getattr(pre, "transform", None))
+    if type(pre) is not PreProcessor or (adopted := normalisation.adopted_by(steps)) == steps:
+        return pre
+    keep_antialiasing(pre := PreProcessor(v2.Compose(adopted)))
+    return pre
+
+
+def trained_normalisation(checkpoint: dict[str, Any]) -> Normalisation:
+    """Unless the checkpoint tells, ImageNet's, which `Patchcore` and formats 1 and 2 gave every backbone."""
+    own = checkpoint.get("tt_patchcore", {})
+    if own.get("normalisation"):
+        return Normalisation(*map(tuple, own["normalisation"]))
+    spec = None if own else (checkpoint.get(_PRE_CONFIG) or {}).get("transform")
+    return Normalisation.of(flatten(spec and spec_to_transform(spec))) or IMAGENET
+
+
 def own_code(component: Any) -> list[str]:
     """The names of the classes in a pre- or post-processor that a checkpoint cannot bring back."""
     stock = component is None or type(component) in (PreProcessor, PostProcessor, FalseAlarmPostProcessor)
@@ -63,6 +82,7 @@ def save_components(model: Any, checkpoint: dict[str, Any]) -> dict[str, Any]:
     storable = isinstance(pre, PreProcessor) and not unstorable(pre.transform)
     return {
         "transform": store(pre.transform) if storable else None,
+        "normalisation": list(Normalisation.of(flatten(getattr(pre, "transform", None))) or ()),
         "own_code": {"pre_processor": own_code(pre), "post_processor": own_code(post)},
     }
 

@@ -12,12 +12,14 @@ from anomalib.data.utils.tiler import ImageUpscaleMode, Tiler
 from anomalib.utils.path import paths_to_strings
 
 from tt_patchcore.engine import components, probe
+from tt_patchcore.features.normalisation import IMAGENET, Normalisation
 from tt_patchcore.images.roi import Roi
+from tt_patchcore.images.steps import steps_of
 from tt_patchcore.images.stored import store, unstorable
 from tt_patchcore.thresholds import FalseAlarmPostProcessor, has_threshold, set_rate
 from ttpc.storage import check_version
 
-VERSION = 2
+VERSION = 3  # adds views, the frame check, tolerate and the normalisation
 _FOR_FITTING = ("coreset_sampling_ratio", "bank_bytes", "bank_dtype", "whiten", "position_weight")
 _POST_DEFAULTS = {
     **dict.fromkeys(("enable_normalization", "enable_thresholding", "enable_threshold_matching"), True),
@@ -29,7 +31,8 @@ def save(model: Any, checkpoint: dict[str, Any]) -> None:
     inner, post = model.model, model.post_processor
     arguments = checkpoint["hyper_parameters"] = paths_to_strings(dict(checkpoint.get("hyper_parameters", {})))
     # These paths mean nothing on another machine, and what they name is in the checkpoint.
-    arguments.update(backbone_weights=None, spill_dir=None, roi=None)
+    arguments.update(backbone_weights=None, spill_dir=None, roi=None, tolerate=list(model.tolerate))
+    arguments["extra_views"] = [{**view, "backbone_weights": None} for view in arguments.get("extra_views", ())]
     arguments.update(
         num_neighbors=inner.num_neighbors,
         coreset_sampling_ratio=model.coreset_sampling_ratio,
@@ -42,6 +45,7 @@ def save(model: Any, checkpoint: dict[str, Any]) -> None:
         "num_neighbors": inner.num_neighbors,
         "fitted_with": {name: arguments.get(name) for name in _FOR_FITTING},
         "photo_size": inner.photo_size,
+        "zooms": [view.zoom for view in inner.views],
         "roi": inner.roi and inner.roi.state(),
         "tiler": _tiler_state(inner.tiler),
         "good_scores": getattr(post, "good_scores", None),
@@ -53,7 +57,8 @@ def save(model: Any, checkpoint: dict[str, Any]) -> None:
 
 
 def _sized(model: Any, arguments: dict[str, Any]) -> Any:
-    transform = model.configure_pre_processor(tuple(arguments["image_size"])).transform
+    pre = model.configure_pre_processor(tuple(arguments["image_size"]))
+    transform = components.normalising(pre, Normalisation.of(steps_of(model.pre_processor)) or IMAGENET).transform
     return None if unstorable(transform) else store(transform)
 
 
@@ -80,7 +85,9 @@ class Restorer:
             setattr(copies["post_processor"], name, defaults[name])
         return copies
 
-    def load_processors(self, checkpoint: dict[str, Any], by_trainer: bool = False) -> None:
+    def load_processors(
+        self, checkpoint: dict[str, Any], normalisation: Normalisation, by_trainer: bool = False
+    ) -> None:
         """The part that also serves a `Patchcore`'s checkpoint."""
         model, given = self._model, set(components.NAMES)
         for name, default in self._defaults.items():
@@ -88,6 +95,9 @@ class Restorer:
                 given.remove(name)
                 self._inherited[name] = default if checkpoint.get(components.ENABLED, {}).get(name, True) else None
                 setattr(model, name, self._inherited[name])
+        model.pre_processor = components.normalising(model.pre_processor, normalisation)
+        if "pre_processor" not in given:
+            self._inherited["pre_processor"] = model.pre_processor
         components.load_components(model, checkpoint, given, by_trainer)
         post, config = model.post_processor, dict(checkpoint.get(components.POST_CONFIG) or {})
         if hasattr(post, "load_checkpoint_config"):
@@ -106,11 +116,19 @@ class Restorer:
         model, inner, arguments = self._model, self._model.model, checkpoint.get("hyper_parameters", {})
         if own["version"] == 1:
             refuse_channels_last(model)
-        self.load_processors(checkpoint, by_trainer)
+        if len(zooms := own.get("zooms", [1.0])) != len(inner.views):
+            raise ValueError(
+                f"The checkpoint has {len(zooms)} views and this model {len(inner.views)}. Give the backbone and "
+                "extra_views of training, or use TTPatchcore.load_from_checkpoint(path)."
+            )
+        for view, zoom in zip(inner.views, zooms, strict=True):
+            view.zoom = zoom
+        self.load_processors(checkpoint, components.trained_normalisation(checkpoint), by_trainer)
         self._match_processors(checkpoint)
         self._load_roi(own.get("roi"), checkpoint)
         inner.photo_size = own.get("photo_size")
 
+        model.tolerate = self._choose("tolerate", list(model.tolerate), [], list(arguments.get("tolerate", ())))
         model.bit_depth = self._choose("bit_depth", model.bit_depth, 16, own["bit_depth"])
         inner.num_neighbors = self._choose("num_neighbors", inner.num_neighbors, 9, arguments.get("num_neighbors", 9))
         tiler = self._choose("tiler", _tiler_state(inner.tiler), None, own["tiler"])
@@ -180,7 +198,8 @@ class Restorer:
                 f"The checkpoint's bank was learned {'with another mask than' if stored else 'without the mask'} "
                 f"{present.name}. Leave roi out, or train again with this mask."
             )
-        model.model.roi = stored
+        for view in model.model.views:
+            view.roi = stored
 
 
 def refuse_channels_last(model: Any) -> None:

@@ -20,7 +20,7 @@ class Verdicts(Callback):
         self, trainer: Trainer, pl_module: Any, outputs: Batch, batch: Batch, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         if isinstance(pl_module.post_processor, PostProcessor):
-            outputs.update(**_mended(pl_module.post_processor, outputs, getattr(pl_module.model, "roi", None)))
+            outputs.update(**_mended(pl_module.post_processor, outputs, outputs, getattr(pl_module.model, "roi", None)))
 
     on_predict_batch_end = on_test_batch_end
 
@@ -32,12 +32,14 @@ class VerdictWatch:
         self.model = model
 
     def __call__(self, post: PostProcessor, inputs: Any, result: Any) -> Any:
-        return result._replace(**_mended(post, result, self.model.roi)) if isinstance(result, InferenceBatch) else None
+        if not isinstance(result, InferenceBatch):
+            return None
+        return result._replace(**_mended(post, inputs[0] if inputs else None, result, self.model.roi))
 
 
-def _mended(post: PostProcessor, result: Batch | InferenceBatch, roi: Any) -> dict[str, Any]:
-    """The fields to change in what `post` gave."""
-    fields = {name: getattr(result, name) for name in ("anomaly_map", "pred_label", "pred_mask")}
+def _mended(post: PostProcessor, raw: Any, result: Batch | InferenceBatch, roi: Any) -> dict[str, Any]:
+    """The fields to change in what `post` made of `raw`."""
+    fields = {name: getattr(result, name) for name in ("pred_score", "anomaly_map", "pred_label", "pred_mask")}
     stock = all(getattr(type(post), name) is getattr(PostProcessor, name) for name in _DECIDING)
     if stock and post.enable_thresholding and not isinstance(post, FalseAlarmPostProcessor):
         if torch.compiler.is_compiling() or has_threshold(post):
@@ -46,6 +48,11 @@ def _mended(post: PostProcessor, result: Batch | InferenceBatch, roi: Any) -> di
         else:
             warnings.warn(NO_THRESHOLD, stacklevel=1)
             fields["pred_label"] = fields["pred_mask"] = None
+    if (unlike := getattr(raw, "unlike", None)) is not None and (label := fields["pred_label"]) is not None:
+        # Such a frame may have no odd patch at all. Its score must agree with its verdict.
+        alarm = 1.0 if post.enable_normalization else 2 * verdict_limit(post, "image")
+        fields["pred_score"] = torch.where(unlike & ~label, alarm, result.pred_score)
+        fields["pred_label"] = torch.logical_or(label, unlike)
     if roi is not None:  # normalising lifts the 0 outside, and a high sensitivity would flag it
         for name in ("anomaly_map", "pred_mask"):
             if (values := fields[name]) is not None:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tt_patchcore.features.dinov2 import Dinov2
 from tt_patchcore.features.fusing import fuse
 
 _lock = threading.Lock()
@@ -62,6 +63,8 @@ class Bfloat16Copy:
 
     def _fused(self) -> nn.Module:
         extractor: Any = copy.deepcopy(self._extractor).eval()
-        if hasattr(extractor.feature_extractor, "feature_info") and not hasattr(extractor, "patch_size"):
+        if isinstance(extractor, Dinov2):
+            extractor.fuse()
+        elif hasattr(extractor.feature_extractor, "feature_info") and not hasattr(extractor, "patch_size"):
             extractor.feature_extractor = fuse(extractor.feature_extractor)
         return extractor

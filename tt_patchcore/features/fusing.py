@@ -20,7 +20,8 @@ _ACTIVATIONS: dict[type, tuple[str, list[float], str]] = {
     nn.SiLU: ("swish", [], ""),
     nn.Hardswish: ("hardswish", [], ""),
 }
-ONEDNN_OPERATORS = ("_convolution_pointwise", "_reorder_convolution_weight")  # what torch.compile uses; not public
+# What torch.compile uses; not public
+_OPERATORS = ("_convolution_pointwise", "_reorder_convolution_weight", "_linear_pointwise", "_reorder_linear_weight")
 
 
 class FusedConv(nn.Module):
@@ -53,7 +54,7 @@ class FusedConv(nn.Module):
         return self._convolve(x, padding, None)[..., cuts[0], cuts[1]].contiguous(memory_format=torch.channels_last)
 
     def _convolve(self, x: Tensor, padding: Any, residual: Tensor | None) -> Tensor:
-        if x.is_cpu and all(hasattr(torch.ops.mkldnn, name) for name in ONEDNN_OPERATORS):
+        if _has_onednn(x):
             geometry = (padding, self.stride, self.dilation, self.groups)
             if self._packed is None:
                 self._packed = torch.ops.mkldnn._reorder_convolution_weight(self.weight, *geometry, x.shape)
@@ -71,6 +72,30 @@ class FusedConv(nn.Module):
     def _output_size(self, x: Tensor, padding: Any) -> tuple[int, ...]:
         axes = zip(x.shape[2:], padding, self.kernel, self.stride, self.dilation, strict=True)
         return tuple((side + 2 * pad - gap * (kernel - 1) - 1) // stride + 1 for side, pad, kernel, stride, gap in axes)
+
+
+class FusedLinear(nn.Module):
+    """`scales * linear(x)`, then GELU if asked for."""
+
+    def __init__(self, linear: nn.Linear, scales: Tensor | None = None, gelu: bool = False) -> None:
+        super().__init__()
+        scales = torch.ones_like(linear.bias) if scales is None else scales
+        self.weight, self.bias = nn.Parameter(linear.weight * scales[:, None]), nn.Parameter(linear.bias * scales)
+        self.gelu = gelu
+        self._packed: Tensor | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not _has_onednn(x):
+            x = functional.linear(x, self.weight, self.bias)
+            return functional.gelu(x) if self.gelu else x
+        if self._packed is None:
+            self._packed = torch.ops.mkldnn._reorder_linear_weight(self.weight, x.shape[:-1].numel())
+        activation = ("gelu", [], "none") if self.gelu else ("none", [], "")
+        return torch.ops.mkldnn._linear_pointwise(x, self._packed, self.bias, *activation)
+
+
+def _has_onednn(x: Tensor) -> bool:
+    return x.is_cpu and all(hasattr(torch.ops.mkldnn, name) for name in _OPERATORS)
 
 
 class _Tracer(fx.Tracer):

@@ -3,7 +3,7 @@
 import math
 import random
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,11 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tt_patchcore.bank.balance import Balance
 from tt_patchcore.bank.embedding_store import EmbeddingStore
+from tt_patchcore.bank.whitening import POSITION_COLUMNS
+from tt_patchcore.images.finding import Paths, find_images
 from tt_patchcore.images.geometry import to_photo
-from tt_patchcore.images.reading import Paths, UnreadableImageError, find_images, read_image
-from tt_patchcore.inspection.inference import evaluating, new_model, pick_device, pre_process
+from tt_patchcore.images.reading import read_image
+from tt_patchcore.inspection.inference import evaluating, new_model, pick_device
 from tt_patchcore.inspection.outliers import patch_distances
+from tt_patchcore.inspection.photos import Photos
 from tt_patchcore.inspection.regions import find_regions
 from tt_patchcore.inspection.report.page import Report
 from tt_patchcore.inspection.report.pictures import Picture, stretched
@@ -46,8 +50,7 @@ class Ranking(NamedTuple):
 
     images: list[Audited]
     limit: float | None  # the score above which an image is a suspect
-    maps: dict[Path, tuple[Tensor, torch.Size, torch.Size]]  # the patches' distances, their grid, the input's size
-    errors: dict[Path, str]
+    maps: dict[Path, tuple[Tensor, Sequence[int], Sequence[int]]]  # one view's distances and grid; the input's size
 
 
 def audit(good: Paths, output: StrPath | None = None, *, device: str = "auto", **options: Any) -> list[Audited]:
@@ -60,50 +63,48 @@ def audit(good: Paths, output: StrPath | None = None, *, device: str = "auto", *
     model = new_model(**options).to(pick_device(device))
     if output is not None:
         Path(output).mkdir(parents=True, exist_ok=True)
-    ranking = rank(model, files)
-    for message in ranking.errors.values():
+    errors: dict[Path, str] = {}
+    with evaluating(model), closing(Photos(model)) as photos:
+        photos.read(files, errors)
+        if len(readable := [file for file in files if file not in errors]) < _LEAST_TO_RANK:
+            too_few = f"An audit compares at least {_LEAST_TO_RANK} images, and has {len(readable)}. Give more."
+            raise ValueError(next(iter(errors.values()), too_few))
+        ranking = rank(photos, readable)
+    for file, message in errors.items():
         print(message, file=sys.stderr)
+        ranking.images.append(Audited(file, None, "error"))
     if output is not None:
         rows = (
             {"file": str(image.file), "score": "" if image.score is None else image.score} for image in ranking.images
         )
         write_csv(Path(output) / "audit.csv", ("file", "score"), rows)
-        _report(model, ranking).write(Path(output) / "report.html")
+        _report(model, ranking, errors).write(Path(output) / "report.html")
     return ranking.images
 
 
-def rank(model: TTPatchcore, files: Sequence[Path]) -> Ranking:
-    """An image's score is its oddest patch's distance from the other images. `model`'s bank plays no part."""
-    shapes, errors, seed = {}, {}, model.hparams.seed or 0
+def rank(photos: Photos, files: Sequence[Path]) -> Ranking:
+    """An image's score is its oddest patches' distance from the other images. The model's banks play no part."""
+    model, files = photos.model, random.Random(photos.seed).sample(files, len(files))
+    views, by_view = model.model.views, []
+    with progress_bar("Auditing", len(views) * len(files)) as advance:
+        for place, view in enumerate(views):
+            columns = slice(-POSITION_COLUMNS if view.learns_positions else None)
+            patches = (photos.patches(file)[place].rows[0, :, columns] for file in files)
+            with closing(EmbeddingStore(view.embedding_store.directory)) as store:
+                by_view.append(patch_distances(patches, store, model.device, photos.seed, advance))
 
-    def patches(advance: Callable[..., None]) -> Iterator[Tensor]:
-        for file in random.Random(seed).sample(files, len(files)):
-            advance()
-            try:
-                image = pre_process(model, read_image(file, model.bit_depth), str(file))
-            except UnreadableImageError as error:
-                errors[file] = str(error)
-                continue
-            embedding = model.model.embed(image)
-            shapes[file] = (embedding.shape[-2:], image.shape[-2:])
-            yield model.model.to_patches(embedding)
-
-    store = EmbeddingStore(model.model.embedding_store.directory)
-    with evaluating(model), closing(store), progress_bar("Auditing", 2 * len(files)) as advance:  # read, then compare
-        distances = patch_distances(patches(advance), store, model.device, seed, advance)
-    errors = {file: errors[file] for file in files if file in errors}
-    if len(shapes) < _LEAST_TO_RANK:
-        too_few = f"An audit compares at least {_LEAST_TO_RANK} images, and has {len(shapes)}. Give more."
-        raise ValueError(next(iter(errors.values()), too_few))
-
-    scores = {file: float(f"{found.max():.7g}") for file, found in zip(shapes, distances, strict=True)}
-    limit = _limit(np.array(list(scores.values())))
-    images = [
-        Audited(file, score, "suspect" if limit is not None and score > limit else "ordinary")
-        for file, score in sorted(scores.items(), key=lambda pair: -pair[1])
-    ]
-    maps = {file: (found, *shapes[file]) for file, found in zip(shapes, distances, strict=True)}
-    return Ranking([*images, *(Audited(file, None, "error") for file in errors)], limit, maps, errors)
+    by_image = list(zip(*by_view, strict=True))
+    scores = torch.stack([torch.stack([own.max() for own in image]) for image in by_image])  # [images, views]
+    balance = Balance(len(views)).cpu()
+    balance.learn(scores)
+    scores, alarmed = balance.level(scores).max(1)
+    limit = _limit(scores.numpy())
+    images, maps = [], {}
+    for row in scores.argsort(descending=True, stable=True).tolist():
+        file, score, place = files[row], float(f"{scores[row]:.7g}"), int(alarmed[row])
+        images.append(Audited(file, score, "suspect" if limit is not None and score > limit else "ordinary"))
+        maps[file] = (by_image[row][place], photos.grids[file][place], photos.sizes[file])
+    return Ranking(images, limit, maps)
 
 
 def _limit(scores: np.ndarray) -> float | None:
@@ -115,7 +116,7 @@ def _limit(scores: np.ndarray) -> float | None:
     return float(median + _DEVIATIONS * deviation)
 
 
-def _report(model: TTPatchcore, ranking: Ranking) -> Report:
+def _report(model: TTPatchcore, ranking: Ranking, errors: dict[Path, str]) -> Report:
     notes = [
         "The score says how unlike all the others a photo's oddest spot is.",
         "Look at the first ones, flagged or not, and remove those that show a defect.",
@@ -125,7 +126,7 @@ def _report(model: TTPatchcore, ranking: Ranking) -> Report:
         for place, (file, score, verdict) in enumerate(ranking.images):
             advance()
             if score is None:
-                page.add_error(file, ranking.errors[file])
+                page.add_error(file, errors[file])
                 continue
             image, (distances, grid, size) = read_image(file, model.bit_depth), ranking.maps[file]
             spread = model.model.to_map(distances[None].to(model.device), grid, size)[0, 0].cpu()

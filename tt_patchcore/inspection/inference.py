@@ -1,5 +1,6 @@
 """Running a model on image files, without a trainer."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,12 +11,20 @@ from torch import Tensor
 from torchvision.tv_tensors import Image
 
 from tt_patchcore.checkpoints import read_checkpoint
-from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
+from tt_patchcore.features.weights import LITE0, DownloadError, has_packaged_lite0
 from tt_patchcore.images.reading import UnreadableImageError, read_image
 from tt_patchcore.lightning_model import TTPatchcore
 from ttpc.storage import StrPath
 from ttpc.support.progress import progress_bar
 
+# configs/recommended.yaml says the same. DINOv2 is ahead on surfaces, and the CNN on missing or misplaced components.
+RECOMMENDED: dict[str, Any] = {
+    "backbone": "facebook/dinov2-small",
+    "extra_views": ["resnet18"],
+    "bank_bytes": 960_000,
+    "bank_dtype": "int4",
+    "precision": "bfloat16",
+}
 _BATCH = 4  # on a CPU, larger batches fall out of the cache and run slower
 
 
@@ -24,11 +33,22 @@ def pick_device(name: str) -> torch.device:
 
 
 def new_model(**options: Any) -> TTPatchcore:
-    """An untrained model that by default needs no network, and gives the same bank each time."""
-    options = {"backbone": LITE0, "seed": 0, **options}
-    if str(options["backbone"]).startswith(LITE0):
-        options.setdefault("layers", LITE0_LAYERS)
-    return TTPatchcore(**options)
+    """An untrained model that gives the same bank each time. With no backbone named, it is the `RECOMMENDED` one."""
+    options = {"seed": 0, **options}
+    if options.get("backbone") is not None:
+        return TTPatchcore(**options)
+    if not (options.get("layers") or options.get("backbone_weights")):  # those alone have always meant Lite0's
+        size = {"bank_bytes": None} if "coreset_sampling_ratio" in options else {}
+        model = TTPatchcore(**{**RECOMMENDED, **size, **options, "backbone": RECOMMENDED["backbone"]})
+        try:
+            for view in model.model.views:
+                view.backbone_weights.ensure()
+            return model
+        except DownloadError as error:
+            if not has_packaged_lite0():
+                raise
+            warnings.warn(f"{error} Meanwhile {LITE0} from the lite extra is used, which finds less.", stacklevel=3)
+    return TTPatchcore(**{**options, "backbone": LITE0})
 
 
 def load_model(checkpoint: StrPath, device: str) -> TTPatchcore:

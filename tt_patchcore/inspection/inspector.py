@@ -5,6 +5,7 @@ import os
 import threading
 import warnings
 from dataclasses import dataclass, field
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,15 +13,17 @@ import torch
 from anomalib.data import InferenceBatch
 from torch import Tensor
 
+from tt_patchcore.images.frames import Frame, read_frame
 from tt_patchcore.images.geometry import to_photo
 from tt_patchcore.images.reading import UnreadableImageError, check_bit_depth
-from tt_patchcore.inspection.frames import Frame, read_frame
 from tt_patchcore.inspection.inference import evaluating, load_model, pre_process
 from tt_patchcore.inspection.regions import Region, find_regions
 from tt_patchcore.lightning_model import TTPatchcore
-from tt_patchcore.thresholds import NO_THRESHOLD, has_threshold
+from tt_patchcore.thresholds import NO_THRESHOLD, adjusted, has_threshold, raw_limit
 from ttpc.storage import StrPath
 from ttpc.support.checks import check_range
+
+UNLIKE = "The frame as a whole is unlike the training photos: no part, another part, or a fault of the camera."
 
 _locks: WeakKeyDictionary[TTPatchcore, threading.Lock] = WeakKeyDictionary()  # inspectors may share a model
 
@@ -36,6 +39,9 @@ class Inspection:
         raw_score: The distance behind `score`. It is not clipped, so it still ranks gross defects.
         anomaly_map: `[height, width]` float32, on the scale of `score`. It is 0 outside a crop or a roi.
         mask: `[height, width]` booleans: the pixels of the regions.
+        reason: A sentence if the frame as a whole is unlike the training photos, which makes it defective. If no
+            spot stands out, its score is 1 and its region all that was inspected.
+        look: The frame's mean feature, by which drift is noticed.
     """
 
     score: float
@@ -44,6 +50,8 @@ class Inspection:
     raw_score: float
     anomaly_map: np.ndarray = field(repr=False)
     mask: np.ndarray = field(repr=False)
+    reason: str | None = None
+    look: np.ndarray | None = field(default=None, repr=False)
 
 
 class Inspector:
@@ -55,6 +63,8 @@ class Inspector:
         channel_order: Of arrays and tensors: `rgb`, or `bgr` as OpenCV gives them.
         bit_depth: How many bits of a 16-bit frame the camera fills. By default, as in training.
         device: Where to load a checkpoint; `auto` takes a GPU if there is one.
+        false_alarm_rate: Another share of good frames to flag, by the photos that the model was calibrated on.
+        sensitivity: Or anomalib's: a frame is flagged above a score of 1 less this. Neither changes the model.
     """
 
     def __init__(
@@ -65,6 +75,8 @@ class Inspector:
         channel_order: str = "rgb",
         bit_depth: int | None = None,
         device: str = "auto",
+        false_alarm_rate: float | None = None,
+        sensitivity: float | None = None,
     ) -> None:
         check_range(min_area, "min_area", 0)
         if str(channel_order).lower() not in ("rgb", "bgr"):
@@ -75,8 +87,15 @@ class Inspector:
         self.min_area, self.channel_order = min_area, channel_order.lower()
         self.bit_depth = bit_depth or self.model.bit_depth
         self._lock = _locks.setdefault(self.model, threading.Lock())
-        if not has_threshold(self.model.post_processor):
+        asked = (false_alarm_rate, sensitivity)
+        self._adjusted = None if asked == (None, None) else adjusted(self.model.post_processor, *asked)
+        if not has_threshold(self.post_processor):
             warnings.warn(NO_THRESHOLD, stacklevel=2)
+
+    @property
+    def post_processor(self) -> Any:
+        """The one that holds this inspector's thresholds."""
+        return self.model.post_processor if self._adjusted is None else self._adjusted
 
     def __call__(self, frame: Frame) -> Inspection:
         """Inspect one frame. One that cannot be scored raises a `ValueError` that says why.
@@ -92,20 +111,26 @@ class Inspector:
         # The search prepares itself on first use and torch spreads one frame over all cores, so frames take turns.
         with self._lock, evaluating(self.model):
             raw = self.model.model(pre_process(self.model, image, name))
-            shown = raw if self.model.post_processor is None else self.model.post_processor(raw)
+            shown = raw if self.post_processor is None else self.post_processor(raw)
         if not math.isfinite(raw.pred_score):  # NaN is below no threshold and above none, and would pass as good
             raise UnreadableImageError(f"{name} has no finite score. Use a model with precision='float32'.")
 
         size = image.shape[-2:]
         anomaly_map = self._in_photo(shown.anomaly_map, size)
         regions: list[Region] = []
-        mask, verdict = np.zeros(size, bool), "uncalibrated"
-        if shown.pred_label is not None and has_threshold(self.model.post_processor):
+        mask, verdict, reason = np.zeros(size, bool), "uncalibrated", None
+        if shown.pred_label is not None and has_threshold(self.post_processor):
             if shown.pred_label:
                 raw_map = self._in_photo(raw.anomaly_map, size)
                 regions, mask = find_regions(raw_map, _raw_threshold(raw, shown), anomaly_map, self.min_area)
+                reason = UNLIKE if getattr(raw, "unlike", False) else None
+                if reason and not (regions and raw.pred_score > raw_limit(self.post_processor, "image")):
+                    regions, mask = find_regions(np.sign(raw_map), 1, anomaly_map)
             verdict = "defective" if regions else "good"
-        return Inspection(float(shown.pred_score), verdict, regions, float(raw.pred_score), anomaly_map, mask)
+        look = raw.looks[0].cpu().numpy() if hasattr(raw, "looks") else None  # a hook of the user's may drop it
+        return Inspection(
+            float(shown.pred_score), verdict, regions, float(raw.pred_score), anomaly_map, mask, reason, look
+        )
 
     def _in_photo(self, maps: Tensor, size: torch.Size) -> np.ndarray:
         return to_photo(maps[0, 0].float().cpu(), self.model.pre_processor, size).numpy()

@@ -1,47 +1,29 @@
-"""Changing a trained model without its training images: compress, update, calibrate."""
+"""Changing a trained model without its training images: compress and update."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
 import torch
-from anomalib.post_processing import PostProcessor
 
 from tt_patchcore.bank.thinning import store_for
 from tt_patchcore.checkpoints import read_checkpoint
+from tt_patchcore.engine.components import trained_normalisation
 from tt_patchcore.engine.saved_state import refuse_channels_last
-from tt_patchcore.images.reading import Paths, find_images
-from tt_patchcore.inspection.inference import evaluating, load_batches
+from tt_patchcore.images.alterations import parse_tolerate
+from tt_patchcore.images.finding import Paths, find_images
+from tt_patchcore.inspection.calibration import calibrate, refuse_both
+from tt_patchcore.inspection.inference import evaluating
+from tt_patchcore.inspection.photos import Photos
 from tt_patchcore.lightning_model import TTPatchcore
-from tt_patchcore.thresholds import calibrate_thresholds, check_rate, clear_thresholds
+from tt_patchcore.thresholds import check_rate, clear_thresholds
 from ttpc.storage import StrPath
 
 _STALE = (
     "The old thresholds do not fit the new bank's scores and were removed, so the model gives raw scores and no "
     "verdicts. Calibrate it on good images that it was not trained on."
 )
-
-
-def calibrate(model: TTPatchcore, images: Paths, false_alarm_rate: float | None = None) -> None:
-    """Set the thresholds from good `images` (files or folders) that the model was not trained on.
-
-    The rate is by default the model's own, or else 0.05.
-    """
-    check_rate(false_alarm_rate)
-    post = model.post_processor
-    if not isinstance(post, PostProcessor):
-        raise ValueError("The model has no post-processor to hold a threshold. Train it with post_processor=True.")
-    rate = false_alarm_rate or getattr(post, "false_alarm_rate", None)
-    scores, peaks = [], []
-    with evaluating(model):
-        for batch in load_batches(model, find_images(images), "Calibrating"):
-            result = model.model(batch)
-            scores.append(result.pred_score)
-            peaks.append(result.anomaly_map.flatten(1).amax(1))
-    calibrate_thresholds(post, torch.cat(scores), torch.cat(peaks), rate)
-    if hasattr(post, "false_alarm_rate"):
-        post.false_alarm_rate = rate
 
 
 def update(
@@ -51,25 +33,40 @@ def update(
     calibration: Paths | None = None,
     false_alarm_rate: float | None = None,
     spill_dir: StrPath | None = None,
+    tolerate: Sequence[str] | None = None,
 ) -> None:
     """Add good `images` (files or folders) to the model's bank, whose size stays the same.
 
     The thresholds are set anew from the good images in `calibration`; without those they are removed, with a warning.
-    The new embeddings wait in `spill_dir`, by default the model's.
+    The new embeddings wait in `spill_dir`, by default the model's. `tolerate` is by default as in training.
     """
     files = find_images(images)
     if calibration is not None:
         calibration = find_images(calibration)
-        if both := {file.resolve() for file in files} & {file.resolve() for file in calibration}:
-            raise ValueError(
-                f"{min(both)} is given both to add and to calibrate on, which would set the threshold too low. "
-                "Keep the calibration images apart."
-            )
-    store = store_for(model._bank_settings(), spill_dir or model.model.embedding_store.directory)
-    with _new_bank(model, calibration, false_alarm_rate), evaluating(model), closing(store):
-        for batch in load_batches(model, files, "Reading new images"):
-            store.append(model.model.to_patches(model.model.embed(batch)))
-        model.model.bank.extend(store, model._draw_seed())
+        why = "to add and to calibrate on, which would set the threshold too low. Keep the calibration images apart."
+        refuse_both(files, calibration, why)
+    kinds, inner = model.tolerate if tolerate is None else parse_tolerate(tolerate), model.model
+    stores = [view.embedding_store for view in inner.views]
+    with (
+        _new_bank(model, calibration, false_alarm_rate),
+        evaluating(model),
+        closing(Photos(model, spill_dir)) as photos,
+    ):
+        try:
+            for view, store in zip(inner.views, stores, strict=True):
+                view.embedding_store = store_for(model._bank_settings(), spill_dir or store.directory)
+            photos.read(files)
+            # New photos need not be like each other, so only those that the model does not know either can be strays.
+            known = ~inner.frame_check(photos.looks(files)) & bool(len(inner.frame_check.anchors))
+            strays = photos.sort(files, spared=known)[1]
+            photos.collect(files := [file for file in files if file not in strays], kinds)
+            for view in inner.views:
+                view.bank.extend(view.embedding_store, model._draw_seed())
+            inner.frame_check.extend(photos.looks(files))
+        finally:
+            inner.forget_embeddings()
+            for view, store in zip(inner.views, stores, strict=True):
+                view.embedding_store = store
 
 
 def compress(
@@ -92,6 +89,8 @@ def compress(
         raise ValueError("A Patchcore's bank was made from whole photos, so it cannot take a roi. Train anew with one.")
     if options.get("position_weight"):
         raise ValueError("A Patchcore's bank does not say where its patches lay. Train anew with position_weight.")
+    if options.get("extra_views"):
+        raise ValueError("A Patchcore's bank holds one backbone's patches. Train anew with extra_views.")
 
     old_ratio = arguments["coreset_sampling_ratio"]
     kept = {name: arguments[name] for name in ("backbone", "layers", "num_neighbors", "precision") if name in arguments}
@@ -101,11 +100,12 @@ def compress(
     refuse_channels_last(model)
     backbone = model.model.feature_extractor
     backbone.load_state_dict({name: state[f"model.feature_extractor.{name}"] for name in backbone.state_dict()})
+    normalisation = trained_normalisation(old)
     if "pre_processor" in options or options.get("image_size") is not None:
         old.pop("anomalib_pre_processor_config", None)
     elif old.get("anomalib_components_enabled", {}).get("pre_processor", True):
         _check_pre_processing(old.get("anomalib_pre_processor_config"), checkpoint)
-    model.restorer.load_processors(old)
+    model.restorer.load_processors(old, normalisation)
 
     model.to(device)
     with _new_bank(model, calibration, options.get("false_alarm_rate")):
@@ -130,13 +130,15 @@ def _new_bank(model: TTPatchcore, calibration: Paths | None, rate: float | None)
     """Around a change of the bank: renew or remove the thresholds, and on any failure put the old bank back."""
     check_rate(rate)
     files = None if calibration is None else find_images(calibration)
-    before = model.model.bank.state_dict()
+    parts = [model.model.frame_check, model.model.balance, *(view.bank for view in model.model.views)]
+    before = [part.state_dict() for part in parts]
     try:
         yield
         if files:
             calibrate(model, files, rate)
     except BaseException:
-        model.model.bank.load_state_dict(before)
+        for part, state in zip(parts, before, strict=True):
+            part.load_state_dict(state)
         raise
     if not files:
         clear_thresholds(model.post_processor)

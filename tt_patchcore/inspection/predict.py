@@ -10,8 +10,8 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from tt_patchcore.images.finding import VIDEOS, Paths, find_images
+from tt_patchcore.images.frames import Video
 from tt_patchcore.images.reading import UnreadableImageError, read_image
-from tt_patchcore.inspection.frames import Video
 from tt_patchcore.inspection.inspector import Inspector
 from tt_patchcore.inspection.regions import Region
 from tt_patchcore.inspection.report import folder

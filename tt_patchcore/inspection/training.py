@@ -1,29 +1,26 @@
 """From a folder of good parts to a checkpoint with a threshold."""
 
 import hashlib
-import logging
 import math
 import os
 import random
 import statistics
-import tempfile
 import time
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import torch
-from anomalib.data import ImageBatch
-from anomalib.engine import Engine
-
-from tt_patchcore.images.reading import Paths, UnreadableImageError, find_images, open_image, read_image
+from tt_patchcore.images.alterations import EVERYDAY
+from tt_patchcore.images.finding import Paths, find_images
+from tt_patchcore.images.reading import open_image
 from tt_patchcore.inspection.audit import LEAST_TO_JUDGE, rank
-from tt_patchcore.inspection.inference import new_model, pick_device
+from tt_patchcore.inspection.calibration import Calibration, refuse_both, set_thresholds
+from tt_patchcore.inspection.inference import evaluating, new_model, pick_device
 from tt_patchcore.inspection.inspector import Inspector
-from tt_patchcore.inspection.maintenance import calibrate
+from tt_patchcore.inspection.photos import Measured, Photos
 from tt_patchcore.lightning_model import TTPatchcore
 from tt_patchcore.thresholds import DEFAULT_FALSE_ALARM_RATE
 from ttpc.storage import StrPath
@@ -32,7 +29,8 @@ from ttpc.support.commands import refuse_overwrite
 from ttpc.support.progress import progress_bar
 
 _HELD_SHARE = 0.2  # of the images, unless the false-alarm rate needs more
-_TIMED_IMAGES = 5
+_FEW, _FOLDS = 64, 3  # with fewer images none can be spared, so each is scored by a bank of the other folds
+_TIMED_IMAGES = 3
 
 
 @dataclass(frozen=True)
@@ -42,13 +40,16 @@ class Training:
     Attributes:
         model: The model, with its thresholds.
         trained_on: The images in its bank.
-        held_out: The images that set its thresholds.
+        held_out: The images that set its thresholds. With few images, these are all in its bank too.
         false_alarm_rate: The share of good images that will exceed the threshold, on average. It is at most the rate
             that was asked for, unless too few were held out.
         seconds: The time that one image takes here, from its file to its verdict.
-        suspects: Good images that are clearly unlike the others, worst first. They were used like the others.
+        suspects: Good images that are clearly unlike the others, worst first. They were used, unless left out.
         caught: The images of `defects` that the model calls defective.
         missed: The rest of those.
+        calibration: The threshold, and its errors on the images that set it.
+        left_out: Good images that as a whole are unlike all others, such as a black frame. They were not used.
+        products: The images of each product, if they seem to show several.
     """
 
     model: TTPatchcore = field(repr=False)
@@ -59,6 +60,9 @@ class Training:
     suspects: list[Path]
     caught: list[Path]
     missed: list[Path]
+    calibration: Calibration
+    left_out: list[Path]
+    products: list[list[Path]] = field(repr=False)
 
 
 def train(
@@ -69,6 +73,7 @@ def train(
     hold_out: int | None = None,
     audit: bool = True,
     device: str = "auto",
+    calibrate_on_defects: bool = False,
     **options: Any,
 ) -> Training:
     """Train on the images in `good` (files or folders), some of which are held out to set the threshold.
@@ -76,23 +81,37 @@ def train(
     Args:
         good: Photos of good parts.
         output: The checkpoint to write.
-        defects: Photos of defective parts. They are only counted, and change nothing in the model.
+        defects: Photos of defective parts. They are only counted, unless `calibrate_on_defects`.
         hold_out: How many images to hold out. By default a fifth, or as many as the false-alarm rate needs, up to half.
+            Of fewer than 64 images, each serves both the bank and the threshold.
         audit: Whether to look for suspects among the good images.
         device: Where to compute; `auto` takes a GPU if there is one.
-        options: Arguments of `TTPatchcore`. Here the backbone is Lite0 by default, and the seed 0.
+        calibrate_on_defects: Whether `defects` help to place the threshold, as in `calibrate`.
+        options: Arguments of `TTPatchcore`. Here the default is DINOv2 with resnet18 as a second view, in four-bit
+            banks of under 1 MB together; `tolerate` has light, jpeg, focus and tilt; and the seed is 0.
     """
     files, bad = find_images(good), [] if defects is None else find_images(defects)
+    if calibrate_on_defects and not bad:
+        raise ValueError("calibrate_on_defects needs photos of defective parts. Give them as defects.")
     _check_files(files, bad, output, options)
-    model, where = new_model(**options), pick_device(device)
+    files = _distinct(files)
+    _check_count(len(files), hold_out)
+    model = new_model(**{"tolerate": EVERYDAY, **options}).to(pick_device(device))
     if not hasattr(model.post_processor, "false_alarm_rate"):
         raise ValueError("train sets a threshold with the default post-processor. Leave post_processor=True.")
     rate = model.post_processor.false_alarm_rate or DEFAULT_FALSE_ALARM_RATE
-    learned, held = _split(files, hold_out, rate, model.hparams.seed or 0)
-    suspects = _suspects(model.to(where), files) if audit and len(files) >= LEAST_TO_JUDGE else []
 
-    _fit(model, learned, where)
-    calibrate(model.to(where).eval(), held, rate)
+    model.forget_training()
+    with evaluating(model.eval()), closing(Photos(model)) as photos:
+        model.model.collect(photos.patches(files[0]))
+        model.check_budget()
+        photos.read(files)
+        products, strays = photos.sort(files)
+        ranked = rank(photos, files).images if audit and len(files) >= LEAST_TO_JUDGE else []
+        _check_count(len(files := [file for file in files if file not in strays]), hold_out)
+        learned, measured = _learn(photos, files, hold_out, rate)
+        placing = photos.measure(bad if calibrate_on_defects else [], "Scoring the defects")
+        calibration = set_thresholds(model, measured, placing, rate)
     if output is not None:
         model.save(output)
 
@@ -102,16 +121,25 @@ def train(
             if inspector(file).verdict == "defective":
                 caught.append(file)
             advance()
-    missed = [file for file in bad if file not in caught]
-    seconds = statistics.median(_seconds(inspector, file) for file in files[:_TIMED_IMAGES])
-    expected_rate = max(1, math.floor(rate * (len(held) + 1) + 1e-9)) / (len(held) + 1)
-    return Training(model, learned, held, expected_rate, seconds, suspects, caught, missed)
+    alarms = calibration.false_alarms
+    return Training(
+        model,
+        learned,
+        held_out=sorted(photo.file for photo in measured if photo.file not in calibration.left_out),
+        false_alarm_rate=(alarms.errors + 1) / (alarms.total + 1),
+        seconds=statistics.median(_seconds(inspector, file) for file in files[:_TIMED_IMAGES]),
+        suspects=[image.file for image in ranked if image.verdict == "suspect"],
+        caught=caught,
+        missed=[file for file in bad if file not in caught],
+        calibration=calibration,
+        left_out=strays,
+        products=products if len(products) > 1 else [],
+    )
 
 
 def _check_files(good: list[Path], bad: list[Path], output: StrPath | None, options: dict[str, Any]) -> None:
     """Refuse now what would otherwise fail after the long work."""
-    if both := {file.resolve() for file in good} & {file.resolve() for file in bad}:
-        raise ValueError(f"{min(both)} is given both as good and as defective. Keep the two in separate folders.")
+    refuse_both(good, bad, "as good and as defective. Keep the two in separate folders.")
     for file in (*good, *bad):
         with open_image(file):  # reads only its header
             pass
@@ -126,62 +154,46 @@ def _check_files(good: list[Path], bad: list[Path], output: StrPath | None, opti
         raise PermissionError(f"{output} lies in a folder that cannot be written to. Name another.")
 
 
-def _split(files: Sequence[Path], count: int | None, rate: float, seed: int) -> tuple[list[Path], list[Path]]:
-    """The images to learn and to hold out. A copy of a learned image would score too low, so copies count once."""
+def _distinct(files: Sequence[Path]) -> list[Path]:
+    """A copy of a learned image would score too low, so copies count once."""
     contents: dict[bytes, Path] = {}
     for file in files:
         with file.open("rb") as stream:
             contents.setdefault(hashlib.file_digest(stream, "sha256").digest(), file)
-    distinct = list(contents.values())
-    if copies := sorted(set(files) - set(distinct)):
+    if copies := sorted(set(files) - set(contents.values())):
         warnings.warn(f"Exact copies count once: {len(copies)} of the images, such as {copies[0]}.", stacklevel=3)
-    if len(distinct) < 2:
-        raise ValueError("Training needs at least 2 different images, and a false-alarm rate of 5% some 40. Give more.")
-    if count is None:
-        needed = math.ceil(1 / rate - 1 - 1e-9)
-        count = min(max(needed, round(_HELD_SHARE * len(distinct)), 1), len(distinct) // 2)
-    elif positive_int(count, "hold_out") >= len(distinct):
-        raise ValueError(f"hold_out={count} leaves none of the {len(distinct)} images to train on. Hold out fewer.")
-    held = set(random.Random(seed).sample(distinct, count))
-    return [file for file in distinct if file not in held], [file for file in distinct if file in held]
+    return list(contents.values())
 
 
-def _suspects(model: TTPatchcore, files: Sequence[Path]) -> list[Path]:
-    ranking = rank(model, files)
-    if ranking.errors:
-        first, *others = ranking.errors.values()
-        raise UnreadableImageError(first + (f" {len(others)} more cannot be used either." if others else ""))
-    return [image.file for image in ranking.images if image.verdict == "suspect"]
+def _check_count(images: int, hold_out: int | None) -> None:
+    if images < 2:
+        raise ValueError("Training needs at least 2 different images, and 19 for 5% of false alarms. Give more.")
+    if hold_out is not None and positive_int(hold_out, "hold_out") >= images:
+        raise ValueError(f"hold_out={hold_out} leaves none of the {images} images to train on. Hold out fewer.")
 
 
-def _fit(model: TTPatchcore, files: Sequence[Path], device: torch.device) -> None:
-    def batches() -> Iterator[ImageBatch]:  # of one photo each: a larger one would stretch photos to one size
-        with progress_bar("Learning", len(files)) as advance:
-            for file in files:
-                yield ImageBatch(image=read_image(file, model.bit_depth)[None], image_path=[str(file)])
-                advance()
+def _held_count(images: int, rate: float) -> int:
+    needed = math.ceil(1 / rate - 1 - 1e-9)
+    return min(max(needed, round(_HELD_SHARE * images)), images // 2)
 
-    devices = 1 if device.index is None else [device.index]
-    with tempfile.TemporaryDirectory() as workspace, quiet_lightning():
-        engine = Engine(default_root_dir=workspace, barebones=True, accelerator=device.type, devices=devices)
-        engine.fit(model, train_dataloaders=batches())
-    model.trainer = None
+
+def _learn(photos: Photos, files: list[Path], hold_out: int | None, rate: float) -> tuple[list[Path], list[Measured]]:
+    """Fit the banks. Returns the images in them, and images that were measured by banks without them."""
+    model, rng = photos.model, random.Random(photos.seed)
+    if hold_out is not None or len(files) >= _FEW:
+        held = set(rng.sample(files, hold_out or _held_count(len(files), rate)))
+        photos.collect(learned := [file for file in files if file not in held], model.tolerate)
+        model.fit()
+        return learned, photos.measure(sorted(held), "Calibrating")
+    shuffled, measured = rng.sample(files, len(files)), []
+    for fold in (*(shuffled[start::_FOLDS] for start in range(min(_FOLDS, len(files)))), []):
+        photos.collect(files, model.tolerate, without=fold)
+        model.fit()
+        measured += photos.measure(fold)
+    return files, measured
 
 
 def _seconds(inspector: Inspector, file: Path) -> float:
     start = time.perf_counter()
     inspector(file)
     return time.perf_counter() - start
-
-
-@contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Without Lightning's tips, and its advice on devices, loaders and optimisers that the user did not choose."""
-    before = logging.root.manager.disable
-    logging.disable(max(before, logging.INFO))  # which logger Lightning writes to depends on the order of imports
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    finally:
-        logging.disable(before)

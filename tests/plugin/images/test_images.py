@@ -13,7 +13,7 @@ from torchvision.transforms import v2
 from tests.plugin.parts import datamodule, engine, images, model, part, raw
 from tt_patchcore import read_image
 from tt_patchcore.images.finding import find_images
-from tt_patchcore.inspection.frames import read_frame
+from tt_patchcore.images.frames import read_frame
 
 COLOUR = part(1, defect=True)[0][:80]
 GREY = np.repeat(COLOUR[..., 1:2], 3, 2)

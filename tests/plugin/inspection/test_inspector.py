@@ -133,7 +133,9 @@ def test_regions_follow_a_crop(parts):
     assert not result.anomaly_map[:, :70].any()
 
 
-def test_the_verdict_follows_min_area(inspector):
+def test_the_verdict_follows_min_area(trained):
+    trained.model.frame_check.load_state_dict({})  # the spot is large enough to change the whole frame
+    inspector = Inspector(trained)
     [region] = inspector(SPOTTED).regions
     kept, ignored = (Inspector(inspector.model, min_area=region.area + more)(SPOTTED) for more in (0, 1))
     assert (kept.verdict, kept.regions) == ("defective", [region])
@@ -146,6 +148,7 @@ def test_the_verdict_follows_min_area(inspector):
 def test_the_image_threshold_alone_decides_whether_there_are_regions(
     trained, pixel_threshold, image_threshold, verdict
 ):
+    trained.model.frame_check.load_state_dict({})
     trained.post_processor._pixel_threshold.fill_(pixel_threshold)
     trained.post_processor._image_threshold.fill_(image_threshold)
     result = Inspector(trained)(SPOTTED)

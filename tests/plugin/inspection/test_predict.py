@@ -126,6 +126,7 @@ def test_the_demo_finds_its_painted_defects(capsys):
     assert main(["demo", "--output", "démo"]) == 0
     text = capsys.readouterr().out
     assert "painted, not real" in text
-    assert float(text.split("pixel_AUROC")[1].split()[0]) > 0.95
+    assert "Flagged 18 of 18 painted" in text
+    assert "Flagged 0 of 18 good" in text
     assert Path(text.split()[-1]).samefile("démo/report.html")
-    assert Image.open("démo/heat_maps/01_painted.png.png").size == (256, 128)
+    assert Image.open("démo/heat_maps/painted_01.png.png").size == (336, 168)

@@ -8,14 +8,12 @@ import yaml
 from PIL import Image
 
 from tests.plugin.inspection.test_report import report_data
-from tests.plugin.parts import SIZE, part, table
+from tests.plugin.parts import LITE, QUICK, SIZE, part, table
 from tt_patchcore import Inspector, audit, train
 from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.cli import main
 from tt_patchcore.inspection import outliers
-from tt_patchcore.inspection.training import _split
-
-QUICK = {"image_size": SIZE, "solver_options": {"rounds": 1}}
+from tt_patchcore.inspection.training import _distinct, _held_count
 
 
 @pytest.fixture
@@ -35,12 +33,12 @@ def model_config(**arguments):
 
 
 def test_train_writes_one_file_and_says_what_it_can_do(parts, capfd, caplog):
-    config = model_config(backbone="tf_efficientnet_lite0", bank_bytes=30_000, bank_dtype="float16", **QUICK)
+    config = model_config(**QUICK | {"layers": None}, bank_bytes=30_000, bank_dtype="float16", tolerate=[])
     words = [parts / "part/train", parts / "held", "--output", "模型.ckpt", "--defects", parts / "part/test/spot"]
     assert main(["train", *map(str, words), "--model_config", config, "--bank_dtype", "int8"]) == 0
     out, err = capfd.readouterr()
     assert f"模型.ckpt: {Path('模型.ckpt').stat().st_size:,} bytes" in out
-    for fact in ("Trained on 18 images", " ms ", "17 held-out images", "rate of 5.6%", "catches 4 of 4"):
+    for fact in ("Trained on 35 images", " ms ", "2.8%", "catches 4 of 4"):
         assert fact in out
     assert "suspects" not in out
     assert caplog.messages == []
@@ -53,7 +51,11 @@ def test_train_writes_one_file_and_says_what_it_can_do(parts, capfd, caplog):
 
 
 def test_train_names_suspects_and_keeps_them(mixed):
-    done = train(mixed, false_alarm_rate=0.2, hold_out=9, **QUICK)
+    pixels = part(21)[0]
+    pixels[40:46, 40:46] = 20  # too small to change the photo as a whole
+    for name in ("odd.png", "odd.bmp"):
+        Image.fromarray(pixels).save(Path(mixed, name))
+    done = train(mixed, false_alarm_rate=0.2, hold_out=9, tolerate=[], **QUICK)
     assert sorted(file.name for file in done.suspects) == ["odd.bmp", "odd.png"]
     assert (len(done.trained_on), len(done.held_out), done.false_alarm_rate) == (28, 9, 0.2)
     assert done.model.model.bank.patches_seen == 28 * (SIZE // 8) ** 2
@@ -66,7 +68,11 @@ def test_a_roi_from_a_config_hides_clutter_and_refuses_another_camera(parts):
     mask[:, :150] = 255
     Image.fromarray(mask).save("mask.png")
     settings = {"good": str(parts / "held"), "output": "model.ckpt", "roi": "mask.png", "image_size": SIZE}
-    Path("train.yaml").write_text(yaml.safe_dump(settings | {"false_alarm_rate": 0.2, "audit": False}))
+    Path("train.yaml").write_text(
+        yaml.safe_dump(
+            settings | {"backbone": LITE["backbone"], "hold_out": 5, "false_alarm_rate": 0.2, "audit": False}
+        )
+    )
     assert main(["train", "--config", "train.yaml"]) == 0
     Path("new").mkdir()
     for name, columns in {"a_clean": np.s_[:0], "b_outside": np.s_[50:], "c_inside": np.s_[30:70]}.items():
@@ -87,15 +93,13 @@ def test_train_names_a_mask_of_another_aspect_ratio(parts, audited):
         train(parts / "held", roi="wide.png", audit=audited, **QUICK)
 
 
-@pytest.mark.parametrize(("count", "rate", "held"), [(2, 0.05, 1), (30, 0.05, 15), (60, 0.05, 19), (200, 0.05, 40)])
-def test_enough_is_held_out_for_the_rate_and_copies_count_once(count, rate, held):
-    files = [Path(f"{number}.png") for number in range(2 * count)]
+def test_enough_is_held_out_for_the_rate_and_copies_count_once():
+    assert [_held_count(*pair) for pair in ((64, 0.05), (200, 0.05), (300, 0.01), (100, 0.01))] == [19, 40, 99, 50]
+    files = [Path(f"{number}.png") for number in range(6)]
     for number, file in enumerate(files):
-        file.write_text(str(number % count))
-    with pytest.warns(UserWarning, match="copies"):
-        learned, held_out = _split(files, None, rate, 0)
-    assert len(held_out) == held
-    assert sorted(int(file.read_text()) for file in (*learned, *held_out)) == list(range(count))
+        file.write_text(str(number % 3))
+    with pytest.warns(UserWarning, match="copies count once: 3"):
+        assert _distinct(files) == files[:3]
 
 
 @pytest.mark.parametrize(
@@ -121,7 +125,7 @@ def test_train_refuses_before_the_long_work(mixed, words, cause, capsys):
 
 def test_audit_puts_a_repeated_defect_first_and_goes_on_past_a_bad_file(mixed, capsys):
     Path("照片/broken.png").write_bytes(b"junk")
-    assert main(["audit", mixed, "--output", "out", "--image_size", str(SIZE)]) == 1
+    assert main(["audit", mixed, "--output", "out", "--image_size", str(SIZE), "--layers", *LITE["layers"]]) == 1
     assert "2 suspect, 35 ordinary, 1 error" in capsys.readouterr().out
     *rows, broken = table("out/audit.csv")
     assert broken == {"file": str(Path("照片/broken.png")), "score": ""}
@@ -157,7 +161,7 @@ def test_audit_needs_something_to_compare_with(parts):
 def test_audit_finds_defective_transistors_and_shows_where(data):
     folder = data / "mvtec/transistor"
     hidden = [folder / "test" / kind / "000.png" for kind in ("bent_lead", "cut_lead", "damaged_case")]
-    audit([*sorted((folder / "train/good").iterdir())[:40], *hidden], "out")
+    audit([*sorted((folder / "train/good").iterdir())[:40], *hidden], "out", backbone="resnet18")
     first = {Path(photo["file"]): photo for photo in report_data("out/report.html")["photos"][:10]}
     for file in hidden:
         x, y, width, height, *_ = first[file]["regions"][0]

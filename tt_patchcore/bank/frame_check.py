@@ -1,0 +1,120 @@
+"""Frames that as a whole are unlike the training photos.
+
+A frame with no part in it has only normal patches, so no bank objects to it. But its look, the mean patch over the
+patches' spread, is far from any good photo's. On five real sets, good photos lay within 0.35 of their mean look,
+altered ones within 0.6, other products from 0.5 on, and empty frames beyond 1.3.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from scipy.cluster import hierarchy
+from torch import Tensor, nn
+
+_LEAST_LIMIT = 0.9
+_MARGIN, _ALTERED_MARGIN = 2.0, 1.5  # times the farthest photo's distance, and that of nine in ten altered copies
+_LEAST_GAP, _GAP = 0.55, 2.5  # between products: at least this, and so many times that between neighbouring photos
+_CLUSTERED = 2000  # photos at most, since the work grows with their square
+_USUAL, _NAMED = 48, 10
+_PARTS = ("anchors", "limit", "usual")
+
+
+def look_of(rows: Tensor, scale: float) -> Tensor:
+    """[batch, dim] from the patches, [batch, n, dim]. A blank frame has hardly any spread, which sets it far apart."""
+    mean = (rows := rows.float()).mean(1)
+    variance = (rows - mean[:, None]).square().sum(2).mean(1, keepdim=True)
+    return scale * mean * (variance + 1e-6 * mean.square().sum(1, keepdim=True) + 1e-20).rsqrt()
+
+
+class Sorting(NamedTuple):
+    """Photos by their looks, as row numbers."""
+
+    products: list[list[int]]
+    strays: list[int]  # too few for a product, and far from each
+    anchors: Tensor  # [products, dim]: their mean looks
+    limit: float  # a frame that is farther from every anchor is unlike them
+
+    @classmethod
+    def of(cls, looks: Tensor) -> "Sorting":
+        looks = looks.detach().to("cpu", torch.float32)
+        sample = looks[:: -(-len(looks) // _CLUSTERED)]
+        groups = _groups(sample)
+        largest, few = max(map(len, groups)), max(2, len(sample) // 10)
+        groups = [group for group in groups if len(group) > few or 3 * len(group) > largest]
+        anchors = torch.stack([group.mean(0) for group in groups]).half().float()
+        limit = max(_LEAST_LIMIT, _MARGIN * float(_gaps(torch.cat(groups), anchors).amin(1).max()))
+        gaps, nearest = _gaps(looks, anchors).min(1)
+        labels = torch.where(gaps > limit, -1, nearest)
+        strays, *products = ((labels == label).nonzero()[:, 0].tolist() for label in range(-1, len(anchors)))
+        return cls([rows for rows in products if rows], strays, anchors, limit)
+
+    def messages(self, names: Sequence[str], about_strays: str) -> Iterator[str]:
+        if self.strays:
+            listed = "".join(f"\n  {names[row]}" for row in self.strays[:_NAMED])
+            yield f"{len(self.strays)} of the good photos are as a whole unlike the others. {about_strays}{listed}"
+        if len(self.products) > 1:
+            listed = "".join(f"\n  {len(rows)} like {names[rows[0]]}" for rows in self.products[:_NAMED])
+            yield (
+                f"The photos seem to show {len(self.products)} products. They get one threshold, which the most "
+                f"variable sets, so the others' defects can pass. Train one model for each product:{listed}"
+            )
+
+
+def _groups(looks: Tensor) -> list[Tensor]:
+    if len(looks) < 2:
+        return [looks]
+    neighbour = torch.cdist(looks, looks).fill_diagonal_(torch.inf).amin(1).median()
+    tree = hierarchy.linkage(looks.numpy(), "average")
+    labels = torch.from_numpy(hierarchy.fcluster(tree, max(_LEAST_GAP, _GAP * float(neighbour)), "distance"))
+    return [looks[labels == label] for label in labels.unique()]
+
+
+def _gaps(looks: Tensor, anchors: Tensor) -> Tensor:
+    return (looks[:, None] - anchors).square().sum(2).sqrt()
+
+
+class FrameCheck(nn.Module):
+    """Tells from their looks which frames are unlike. None is, until it has learned some."""
+
+    anchors: Tensor
+    limit: Tensor
+    usual: Tensor  # [photos, dim]: the looks of some that set the threshold, against which drift is measured
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in _PARTS:
+            self.register_buffer(name, torch.empty(0), persistent=False)
+
+    def forward(self, looks: Tensor) -> Tensor:
+        if not len(self.anchors):
+            return torch.zeros_like(looks[:, 0], dtype=torch.bool)
+        return _gaps(looks.to(self.anchors.device), self.anchors.float()).amin(1) > self.limit.float()
+
+    def learn(self, looks: Tensor, altered: Tensor | None = None) -> None:
+        sorting = Sorting.of(looks)
+        limit = sorting.limit
+        if altered is not None and len(altered):
+            limit = max(limit, _ALTERED_MARGIN * float(_gaps(altered.cpu(), sorting.anchors).amin(1).quantile(0.9)))
+        self._hold(anchors=sorting.anchors, limit=looks.new_tensor([limit]))
+        self.remember_usual(looks[~self(looks).to(looks.device)])
+
+    def extend(self, looks: Tensor) -> None:
+        """Accept these too. A check that has learned nothing stays off, or it would refuse the earlier photos."""
+        for look in looks.to(self.anchors.device) if len(self.anchors) else ():
+            if _gaps(look[None], self.anchors.float()).min() > self.limit / _MARGIN:
+                self._hold(anchors=torch.cat([self.anchors.float(), look[None]]))
+
+    def remember_usual(self, looks: Tensor) -> None:
+        self._hold(usual=looks[torch.linspace(0, len(looks) - 1, min(_USUAL, len(looks)), device="cpu").long()])
+
+    def _hold(self, **parts: Tensor) -> None:
+        with torch.inference_mode(False):  # a later export may not use a tensor made in that mode
+            for name, values in parts.items():
+                setattr(self, name, values.detach().half().to(self.limit.device, torch.float32))
+
+    def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
+        destination.update({prefix + name: part.half() for name in _PARTS if len(part := getattr(self, name))})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *_: Any) -> None:  # type: ignore[override]
+        self._hold(**{name: state_dict.get(prefix + name, torch.empty(0, device="cpu")) for name in _PARTS})

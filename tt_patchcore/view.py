@@ -1,0 +1,178 @@
+"""One view of an image: a backbone, the bank of its patches, and PatchCore's scores from the two."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from anomalib.models.image.patchcore.torch_model import PatchcoreModel
+from torch import Tensor, nn
+from torch.nn import functional
+
+from tt_patchcore.anomaly_map import SeparableMapGenerator
+from tt_patchcore.bank.embedding_store import EmbeddingStore
+from tt_patchcore.bank.memory import Bank
+from tt_patchcore.bank.whitening import with_positions
+from tt_patchcore.features import backbones, bfloat16
+from tt_patchcore.features.weights import BackboneWeights
+from tt_patchcore.images.roi import Roi
+from ttpc.search.precision import full_precision
+from ttpc.support.checks import positive_int
+
+WORST_SHARE = 0.01  # of the patches, as in AnomalyDINO (Damm et al., 2024)
+_LEAST_WEIGHT = 1e-4  # only pixels outside the roi have less
+
+
+class Patches(NamedTuple):
+    """What one view makes of a batch."""
+
+    rows: Tensor  # [batch, n, dim]
+    grid: Sequence[int]  # of which the roi keeps `n`
+
+
+class Distances(NamedTuple):
+    """How far those are from the view's bank."""
+
+    patches: Tensor  # [batch, n]
+    grid: Sequence[int]
+    score: Tensor  # [batch]
+
+
+class View(PatchcoreModel):
+    """`memory_bank` stays empty, and only tells the backbone's dtype."""
+
+    # Defaults for Torch exports, which lack what was added after they were written.
+    recipe = backbones.Recipe()
+    channels_last_layers: tuple[str, ...] = ()
+    learns_positions = False  # in training; in scoring, the bank says
+    averages_worst = False  # whether the score is the mean of the worst patches, and not PatchCore's
+    patches_an_image = 0  # in the last one collected
+    zoom = 1.0  # the side of this view's image, as a share of the pre-processed one
+    roi: Roi | None = None
+    bfloat16_copy: bfloat16.Bfloat16Copy | None = None
+
+    def __init__(
+        self,
+        layers: Sequence[str] | None = None,
+        backbone: str | nn.Module = "wide_resnet50_2",
+        pre_trained: bool = True,
+        num_neighbors: int = 9,
+        backbone_weights: str | Path | None = None,
+        spill_dir: str | Path | None = None,
+    ) -> None:
+        super(PatchcoreModel, self).__init__()  # the parent's own knows only timm's backbones
+        self.num_neighbors = positive_int(num_neighbors, "num_neighbors")
+        self.feature_extractor, self.recipe = backbones.build(backbone, layers)
+        self.backbone = backbone if isinstance(backbone, str) else type(backbone).__name__
+        self.layers, self.averages_worst = self.recipe.layers, self.recipe.tokens
+        self.channels_last_layers = backbones.find_channels_last(self.feature_extractor)
+        network = self.feature_extractor.feature_extractor
+        self.backbone_weights = BackboneWeights(network, backbone, pre_trained, backbone_weights)
+        network.to(memory_format=torch.channels_last)
+        self.tiler = None
+        self.feature_pooler = nn.AvgPool2d(3, 1, 1)
+        self.anomaly_map_generator = SeparableMapGenerator(self.recipe.blur)
+        self.register_buffer("memory_bank", torch.empty(0))
+        self.embedding_store = EmbeddingStore(spill_dir)
+        self.bank = Bank()
+        self.graph_search: nn.Module | None = None  # stands in for the cloud during an export
+
+    def painted_over(self, images: Tensor) -> Tensor:
+        """A patch sees far around it, so what lies outside the roi is given the mean colour."""
+        images = images if torch.compiler.is_compiling() else images.as_subclass(Tensor)
+        if self.roi is None:
+            return images
+        return torch.where(self.roi.pixels(images.shape[-2:], images.device), images, 0)
+
+    def embed(self, images: Tensor) -> Tensor:
+        """[batch, dim, rows, columns]: the patch embeddings of pre-processed images."""
+        self.backbone_weights.ensure()
+        images = self.painted_over(images)
+        if self.tiler:
+            images = self.tiler.tile(images)
+        with torch.no_grad():
+            features = {layer: value.to(self.memory_bank.dtype) for layer, value in self._features(images).items()}
+        features |= {layer: features[layer].permute(0, 3, 1, 2) for layer in self.channels_last_layers}
+        if self.recipe.tokens:
+            embedding = sum(features.values()) / len(features)
+        else:
+            embedding = self.generate_embedding({layer: self.feature_pooler(one) for layer, one in features.items()})
+        return self.tiler.untile(embedding) if self.tiler else embedding
+
+    def _features(self, images: Tensor) -> dict[str, Tensor]:
+        if self.bfloat16_copy is not None and not is_traced():
+            return self.bfloat16_copy(images)
+        return self.feature_extractor(images.to(self.memory_bank.dtype, memory_format=torch.channels_last))
+
+    def patches(self, embedding: Tensor) -> Patches:
+        """The rows that the bank learns and is searched for."""
+        rows = embedding.permute(0, 2, 3, 1)
+        if self.bank.has_positions if self.bank.patches_seen and not self.training else self.learns_positions:
+            rows = with_positions(rows)
+        rows = rows.flatten(1, 2)
+        if self.roi is not None:
+            rows = rows.index_select(1, self.roi.layout(embedding.shape[-2:], embedding.device).patches)
+        return Patches(rows, embedding.shape[-2:])
+
+    def to_patches(self, embedding: Tensor) -> Tensor:
+        """The same as [batch * n, dim]."""
+        return self.patches(embedding).rows.flatten(0, 1)
+
+    def distances(self, patches: Patches) -> Distances:
+        batch, n, dim = patches.rows.shape
+        with nullcontext() if torch.compiler.is_compiling() else full_precision(self.bank.device):
+            rows = self.bank.whiten(patches.rows.flatten(0, 1))
+            if self.graph_search is None:
+                found, indices = (part.view(batch, n) for part in self.bank.cloud.nearest(rows))
+                score = self._image_score(found, indices, rows)
+            else:
+                found, score = self.graph_search(rows.reshape(-1, n, dim), self.num_neighbors)
+                score = mean_of_worst(found) if self.averages_worst else score
+        return Distances(found.to(self.memory_bank.device), patches.grid, score.to(self.memory_bank.device))
+
+    def to_map(self, distances: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:
+        """[batch, 1, *size] from the patches' `distances`, [batch, n]. It is 0 outside the roi."""
+        if self.roi is None:
+            return self.anomaly_map_generator(distances.reshape(-1, 1, *grid), size)
+        slots = self.roi.layout(grid, distances.device).slots
+
+        def spread(values: Tensor) -> Tensor:
+            on_grid = functional.pad(values, (0, 1)).index_select(1, slots)
+            return self.anomaly_map_generator(on_grid.reshape(-1, 1, *grid), size)
+
+        # The blur takes a mean of the patches inside only, or a defect would fade towards the region's edge.
+        weights = spread(distances.new_ones(1, distances.shape[1])).clamp_min(_LEAST_WEIGHT)
+        return spread(distances) * (self.roi.pixels(size, distances.device) / weights)
+
+    def _image_score(self, distances: Tensor, indices: Tensor, patches: Tensor) -> Tensor:
+        """PatchCore's is the worst distance (s*), discounted when its nearest point (m*) has close neighbours."""
+        if self.averages_worst:
+            return mean_of_worst(distances)
+        score, worst = distances.max(1)
+        cloud = self.bank.cloud
+        if (support := min(self.num_neighbors, len(cloud))) == 1:
+            return score
+        worst = worst + torch.arange(distances.shape[0], device=worst.device) * distances.shape[1]
+        nearest = indices.flatten()[worst]
+        neighbors = cloud[cloud.nearest(cloud[nearest], support)[1]]
+        to_neighbors = torch.linalg.vector_norm(neighbors - patches[worst, None], dim=2)
+        return (1 - to_neighbors.softmax(1)[:, 0]) * score
+
+    def nearest_neighbors(self, embedding: Tensor, n_neighbors: int) -> tuple[Tensor, Tensor]:
+        """Distances and indices into the cloud: [n] for one neighbour, as in the parent, else [n, n_neighbors]."""
+        cloud = self.bank.cloud
+        distances, indices = cloud.nearest(self.bank.whiten(embedding), n_neighbors)
+        return distances.squeeze(1), indices.squeeze(1)
+
+    def compute_anomaly_score(self, patch_scores: Tensor, locations: Tensor, embedding: Tensor) -> Tensor:
+        return self._image_score(patch_scores, locations, self.bank.whiten(embedding))
+
+
+def mean_of_worst(distances: Tensor) -> Tensor:
+    """[batch] from [batch, n]."""
+    return distances.topk(max(1, int(WORST_SHARE * distances.shape[1]))).values.mean(1)
+
+
+def is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
