@@ -53,7 +53,8 @@ class Video:
         capture, count, seconds = self._open(), 0, 0.0
         stated, rate = int(capture.get(cv2.CAP_PROP_FRAME_COUNT)), capture.get(cv2.CAP_PROP_FPS)
         while (frame := capture.read())[0]:
-            count, seconds = count + 1, capture.get(cv2.CAP_PROP_POS_MSEC) / 1000
+            stamp = capture.get(cv2.CAP_PROP_POS_MSEC) / 1000  # 0 for a frame that has none
+            count, seconds = count + 1, stamp or (seconds + 1 / rate if count and rate > 0 else 0.0)
             yield seconds, read_frame(frame[1], 8, bgr=True)
         if not count:
             raise UnreadableImageError(f"Cannot read {self.path}: it is missing, or no video that OpenCV can decode.")
