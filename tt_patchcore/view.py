@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from anomalib.models.image.patchcore.torch_model import PatchcoreModel
@@ -76,7 +76,7 @@ class View(PatchcoreModel):
         self.register_buffer("memory_bank", torch.empty(0))
         self.embedding_store = EmbeddingStore(spill_dir)
         self.bank = Bank()
-        self.graph_search: nn.Module | None = None  # stands in for the cloud during an export
+        self.graph_search: Any = None  # stands in for the cloud during an export
 
     def painted_over(self, images: Tensor) -> Tensor:
         """A patch sees far around it, so what lies outside the roi is given the mean colour."""
@@ -126,9 +126,10 @@ class View(PatchcoreModel):
             if self.graph_search is None:
                 found, indices = (part.view(batch, n) for part in self.bank.cloud.nearest(rows))
                 score = self._image_score(found, indices, rows)
+            elif self.averages_worst:
+                score = mean_of_worst(found := self.graph_search.distances(rows.reshape(-1, n, dim)))
             else:
                 found, score = self.graph_search(rows.reshape(-1, n, dim), self.num_neighbors)
-                score = mean_of_worst(found) if self.averages_worst else score
         return Distances(found.to(self.memory_bank.device), patches.grid, score.to(self.memory_bank.device))
 
     def to_map(self, distances: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:

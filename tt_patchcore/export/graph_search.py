@@ -44,8 +44,12 @@ class GraphSearch(nn.Module):
         points, flats, codes = self._neighbours(self.flats(), queries := queries - self.flats.origin, k)
         return torch.linalg.vector_norm(points - queries[:, None], dim=2), flats * self.flats.num_codes + codes
 
+    def distances(self, patches: Tensor) -> Tensor:
+        """[batch, n] for [batch, n, dim]."""
+        return self._patch_squares(self.flats(), patches - self.flats.origin).sqrt()
+
     def forward(self, patches: Tensor, num_neighbors: int) -> tuple[Tensor, Tensor]:
-        """For [batch, n, dim]: each patch's distance, and each image's score, as `TTPatchcoreModel` defines it."""
+        """Those, and each image's score as PatchCore defines it."""
         tables, patches = self.flats(), patches - self.flats.origin
         squares = self._patch_squares(tables, patches)
         patch = _rows(patches, squares.topk(1).indices)
