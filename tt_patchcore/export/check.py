@@ -1,7 +1,7 @@
 """An export must give for the probe image what the model gives.
 
 The probe looks nothing like a good part, so its normalised score and map are 1 whatever goes wrong. So a graph is
-traced with the raw ones as two more outputs, which the file then loses.
+traced with more outputs, which the file then loses: the raw score and map, and what the frame check saw and said.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,11 +14,12 @@ from anomalib.data import InferenceBatch
 from torch import Tensor
 
 from tt_patchcore.engine.probe import probe_image
+from tt_patchcore.torch_model import Scored
 from ttpc.search.precision import full_precision
 
 Runner = Callable[[Tensor], Mapping[str, Any]]  # from photos to named outputs
 
-RAW = ("raw_score", "raw_map")
+RAW = ("raw_score", "raw_map", "raw_look", "raw_unlike")
 TOLERANCE = 0.02  # of the map's mean. A graph's search misses a few of the probe's nearest points
 ROUNDED_TOLERANCE = 0.05  # where weights or sums have 16 bits or 8
 _SCORE_TOLERANCE = 0.25  # a score jumps when another patch becomes the worst, since its neighbours set its weight
@@ -40,17 +41,19 @@ class Outputs(NamedTuple):
     pred_mask: Tensor | None
     raw_score: Tensor
     raw_map: Tensor
+    raw_look: Tensor
+    raw_unlike: Tensor
 
 
 @contextmanager
 def with_raw_outputs(model: Any) -> Iterator[None]:
     """`model(x)` evaluates, and gives `Outputs`. Afterwards it is as it was, and has met no photo that it had not."""
-    raw: list[InferenceBatch] = []
+    raw: list[Scored] = []
 
     def extend(_: Any, __: Any, result: InferenceBatch) -> Outputs:
         scored = raw.pop()
         named = (getattr(result, name) for name in Outputs._fields[:4])
-        return Outputs._make([*named, scored.pred_score, scored.anomaly_map])
+        return Outputs._make([*named, scored.pred_score, scored.anomaly_map, scored.looks, scored.unlike])
 
     size, modes = model.model.photo_size, [(module, module.training) for module in model.modules()]
     with (
@@ -73,14 +76,17 @@ def photo_size(model: Any) -> tuple[int, int]:
 
 
 def run_model(model: Any, photos: Tensor) -> dict[str, Tensor]:
-    """The model's outputs with its backbone in the precision of its weights, which is what a graph is traced from."""
-    copy, model.model.bfloat16_copy = model.model.bfloat16_copy, None
+    """The model's outputs with its backbones in the precision of their weights, as a graph is traced."""
+    copies = {view: view.bfloat16_copy for view in model.model.views}
     try:
+        for view in copies:
+            view.bfloat16_copy = None
         with with_raw_outputs(model), torch.no_grad(), full_precision(model.device), torch.random.fork_rng([]):
             torch.default_generator.manual_seed(0)  # for a pre-processing that draws numbers
             outputs = model(photos.clone().to(model.device))
     finally:
-        model.model.bfloat16_copy = copy
+        for view, copy in copies.items():
+            view.bfloat16_copy = copy
     return {name: value.cpu() for name, value in outputs._asdict().items() if value is not None}
 
 
@@ -96,13 +102,17 @@ def require(model: Any, run: Runner, sizes: Sequence[Sequence[int]], rounded: bo
                 f"The model cannot score a probe image of {size[1]} x {size[0]} pixels: {error}"
             ) from error
         found = {name: torch.tensor(np.asarray(value)) for name, value in run(photos).items()}
+        usual = ROUNDED_TOLERANCE if rounded else TOLERANCE
         gaps = [
-            ("map", _gap(found["raw_map"], expected["raw_map"]), ROUNDED_TOLERANCE if rounded else TOLERANCE),
+            ("map", _gap(found["raw_map"], expected["raw_map"]), usual),
+            ("mean feature", _gap(found["raw_look"], expected["raw_look"]), usual),
             ("score", _gap(found["raw_score"], expected["raw_score"]), _SCORE_TOLERANCE),
         ]
         if model.post_processor is not None:
-            score, heat = (found[name].to(model.device) for name in RAW)
-            finished = model.post_processor(InferenceBatch(pred_score=score, anomaly_map=heat))._asdict()
+            score, heat, look, unlike = (found[name].to(model.device) for name in RAW)
+            scored = Scored(pred_score=score, anomaly_map=heat)
+            scored.looks, scored.unlike = look, unlike
+            finished = model.post_processor(scored)._asdict()
             named = (name for name in finished if name in found and finished[name] is not None)
             gaps += [(name, _gap(found[name], finished[name].cpu()), _LAST_STEP_TOLERANCE) for name in named]
         for name, gap, tolerance in gaps:

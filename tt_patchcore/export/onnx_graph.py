@@ -158,13 +158,16 @@ def _as_static_graph(model: Any) -> Iterator[None]:
     post = model.post_processor
     # A graph cannot leave its verdicts out at run time, and comparing with no threshold would pass every part.
     mute = isinstance(post, PostProcessor) and post.enable_thresholding and not has_threshold(post)
-    model.model.graph_search = GraphSearch(model.model.bank.cloud)
+    searches = {view: GraphSearch(view.bank.cloud) for view in model.model.views}
+    for view, search in searches.items():
+        view.graph_search = search
     if mute:
         warnings.warn(NO_THRESHOLD, stacklevel=1)
         post.enable_thresholding = False
     try:
         yield
     finally:
-        model.model.graph_search = None
+        for view in searches:
+            view.graph_search = None
         if mute:
             post.enable_thresholding = True

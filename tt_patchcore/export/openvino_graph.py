@@ -125,7 +125,7 @@ def _compress(converted: Any, backbone: set[str], compression: CompressionType) 
 
 
 def _backbone(converted: Any, graph: Any) -> set[str]:
-    """The names of the operations from the first convolution to the last that is known to be the backbone's."""
+    """The operations' names, from each backbone's first convolution to the last that is known to be its own."""
     traced = {
         name
         for node in graph.graph.node

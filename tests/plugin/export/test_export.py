@@ -14,8 +14,8 @@ from PIL import Image
 from torchvision.transforms import v2
 
 from tests.helpers import ROOT
-from tests.plugin.parts import engine, fit_by_hand, images, model, part
-from tt_patchcore import Inspector, TTPatchcore, read_image
+from tests.plugin.parts import engine, fit_by_hand, images, model, part, raw
+from tt_patchcore import Inspector, TTPatchcore, calibrate, read_image
 from tt_patchcore.export import onnx_graph
 
 _GRAPHS = {}
@@ -28,11 +28,12 @@ def traced_once(monkeypatch):
     original = onnx_graph._trace
 
     def trace(module, export, size, options):
-        if (key := (module.model.roi is None, size)) not in _GRAPHS:
+        if (key := (module.model.roi is None, module.model.backbone, size)) not in _GRAPHS:
             _GRAPHS[key] = original(module, export, size, options)
         return copy.deepcopy(_GRAPHS[key])
 
     monkeypatch.setattr(onnx_graph, "_trace", trace)
+    monkeypatch.setenv("TRUST_REMOTE_CODE", "1")  # for the Torch export
 
 
 @pytest.fixture
@@ -72,8 +73,7 @@ def runner(kind, module, path):
         ("openvino", CompressionType.FP16, 0.01),
     ],
 )
-def test_exports_agree_with_the_engine(kind, compression, tolerance, trained, parts, photos, traced_once, monkeypatch):
-    monkeypatch.setenv("TRUST_REMOTE_CODE", "1")
+def test_exports_agree_with_the_engine(kind, compression, tolerance, trained, parts, photos, traced_once):
     expected = engine().predict(trained, data_path=photos)
     path = None if kind == "module" else engine().export(trained, kind, "out", compression_type=compression)
     run = runner(kind, trained, path)
@@ -167,6 +167,41 @@ def test_every_setting_reaches_a_small_file_that_without_a_threshold_has_no_verd
     np.testing.assert_allclose(OpenVINOInferencer(converted).predict(photos).pred_score, expected.pred_score, rtol=0.05)
     with pytest.raises(Exception, match="invalid dimensions"):  # the roi would lie elsewhere
         onnx_runner(path)(photos[..., :50])
+
+
+def test_two_views_with_every_setting_agree_in_all_three_exports(parts, traced_once, tmp_path):
+    """The image's sides do not divide by DINOv2's patch, and the second view has a size of its own."""
+    Image.fromarray(np.tri(96, 96, 40, np.uint8) * 255).save("mask.png")
+    module = model(
+        backbone="facebook/dinov2-small",
+        layers=["blocks.0", "blocks.1"],
+        extra_views=[{"backbone": "resnet18", "layers": ["layer1"]}],
+        pre_processor=TTPatchcore.configure_pre_processor((117, 101)),
+        roi="mask.png",
+        position_weight=1.0,
+        precision="bfloat16",
+        bank_dtype="int4",
+        bank_bytes=200_000,
+        solver_options={"rounds": 1},
+    )
+    calibrate(fit_by_hand(module, images(parts / "part/train")[:8]), parts / "held")
+    empty = 0.47 + 0.01 * torch.randn(1, 3, 96, 96, generator=torch.Generator().manual_seed(0))
+    photos = torch.cat([images(parts / "part/train")[:2], images(parts / "part/test/spot"), empty, empty])
+    photos[-1] = photos[0]
+    photos[-1, 0, 0, 95] = torch.nan  # outside the roi
+    module.post_processor.image_max *= 20  # so that no score is clipped
+    with torch.no_grad():
+        module.post_processor._image_threshold.fill_(1.1 * raw(module, empty).pred_score.item())  # no patch objects
+        expected = module(photos)
+    assert expected.pred_label[[0, 1, -2, -1]].tolist() == [False, False, True, True]
+
+    for kind in ("torch", "onnx", "openvino"):
+        result = runner(kind, module, getattr(module, f"to_{kind}")(tmp_path))(photos)
+        score, label, heat = (np.asarray(result[name]) for name in ("pred_score", "pred_label", "anomaly_map"))
+        assert label.flatten().tolist() == expected.pred_label.tolist(), kind
+        np.testing.assert_allclose(score.flatten(), expected.pred_score, atol=0.003, err_msg=kind)
+        np.testing.assert_allclose(heat[:-1].squeeze(), expected.anomaly_map[:-1, 0], atol=0.05, err_msg=kind)
+    assert all(view.graph_search is None and view.bfloat16_copy for view in module.model.views)
 
 
 def test_a_centre_crop_survives_a_checkpoint(parts, photos):
