@@ -7,6 +7,7 @@ from typing import Unpack
 
 import tt_patchcore
 from tt_patchcore.commands import options as opt
+from tt_patchcore.commands.maintenance import print_errors
 
 _NAMED = 10  # files in a list on the screen, at most
 
@@ -16,6 +17,7 @@ def train(
     *,
     output: opt.Output,
     defects: list[str] | None = None,
+    calibrate_on_defects: bool = False,
     hold_out: int | None = None,
     audit: bool = True,
     device: opt.Device = "auto",
@@ -24,23 +26,34 @@ def train(
     """Train on photos of good parts, some of which are held out to set the threshold.
 
     Args:
-        defects: Files and folders of defective parts, to count how many are caught. They change nothing in the model.
+        defects: Files and folders of defective parts, to count how many are caught.
+        calibrate_on_defects: Whether the defects also help to place the threshold, as in calibrate.
         hold_out: How many images set the threshold; by default a fifth, or what the rate needs, up to half.
+            Of fewer than 64 images, each serves both the bank and the threshold.
         audit: Whether to look for defective photos among the good ones.
     """
-    model = opt.model_arguments(options)
-    done = tt_patchcore.train(good, output, defects=defects, hold_out=hold_out, audit=audit, device=device, **model)
+    arguments = opt.model_arguments(options) | {"defects": defects, "calibrate_on_defects": calibrate_on_defects}
+    done = tt_patchcore.train(good, output, hold_out=hold_out, audit=audit, device=device, **arguments)
+    backbones = " and ".join(view.backbone for view in done.model.model.views)
     print(f"{output}: {Path(output).stat().st_size:,} bytes, of which the bank has {done.model.bank_nbytes:,}.")
-    print(f"Trained on {len(done.trained_on):,} images. One image takes {1000 * done.seconds:.0f} ms here.")
+    print(f"Trained on {len(done.trained_on):,} images with {backbones}.", end=" ")
+    print(f"One image takes {1000 * done.seconds:.0f} ms here.")
+    if left_out := sorted({*done.left_out, *done.calibration.left_out}):
+        print(f"Left out, as unlike all the others:{_listed(left_out)}")
+    source = (
+        "of them, each scored by a bank without it" if set(done.held_out) & set(done.trained_on) else "held-out images"
+    )
     print(
-        f"The threshold comes from {len(done.held_out):,} held-out images, which support a false-alarm rate of "
+        f"The threshold comes from {len(done.held_out):,} {source}, which support a false-alarm rate of "
         f"{done.false_alarm_rate:.1%} on photos taken like these."
     )
+    if calibrate_on_defects:
+        print_errors(done.calibration)
     if defects:
         count = f"It catches {len(done.caught):,} of {len(done.caught) + len(done.missed):,} defective images"
         print(f"{count}, and misses:{_listed(done.missed)}" if done.missed else f"{count}.")
-    if done.suspects:
-        print(f"These suspects are clearly unlike the others, and were used all the same:{_listed(done.suspects)}")
+    if suspects := [file for file in done.suspects if file not in left_out]:
+        print(f"These suspects are clearly unlike the others, and were used all the same:{_listed(suspects)}")
         print("`tt-patchcore audit` shows where. Remove any that is defective, and train again.")
 
 
@@ -54,6 +67,8 @@ def predict(
     report: bool = True,
     bit_depth: opt.BitDepth = None,
     device: opt.Device = "auto",
+    false_alarm_rate: opt.Rate = None,
+    sensitivity: float | None = None,
 ) -> int:
     """Inspect photos and videos, and write a report, tables and heat maps.
 
@@ -65,9 +80,11 @@ def predict(
         min_area: Regions of fewer pixels of the photo are ignored, and a photo with no other region is good.
         heat_maps: Whether to write heat_maps/.
         report: Whether to write report.html.
+        sensitivity: In place of false_alarm_rate: a photo is flagged above a score of 1 less this; by default 0.5.
     """
+    options = opt.given(bit_depth=bit_depth, device=device, false_alarm_rate=false_alarm_rate, sensitivity=sensitivity)
     rows = tt_patchcore.predict_files(
-        checkpoint, images, output, heat_maps, report=report, min_area=min_area, bit_depth=bit_depth, device=device
+        checkpoint, images, output, heat_maps, report=report, min_area=min_area, **options
     )
     return _conclude(Path(output) / "predictions.csv", (row["verdict"] for row in rows), report)
 

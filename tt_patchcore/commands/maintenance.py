@@ -1,10 +1,14 @@
 """`tt-patchcore compress`, `update` and `calibrate`."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import tt_patchcore
 from tt_patchcore.commands import options as opt
 from ttpc.support.commands import refuse_overwrite
+
+if TYPE_CHECKING:
+    from tt_patchcore.inspection.calibration import Calibration
 
 
 def compress(
@@ -46,10 +50,12 @@ def update(
     false_alarm_rate: opt.Rate = None,
     spill_dir: opt.SpillDir = None,
     device: opt.Device = "auto",
+    tolerate: opt.Tolerate = None,
 ) -> None:
     """Add good images to a model, without the old ones. The bank keeps its size."""
     model = _load(checkpoint, output, device)
-    tt_patchcore.update(model, images, calibration=calibration, false_alarm_rate=false_alarm_rate, spill_dir=spill_dir)
+    options = opt.given(calibration=calibration, false_alarm_rate=false_alarm_rate, spill_dir=spill_dir)
+    tt_patchcore.update(model, images, tolerate=tolerate, **options)
     model.save(output)
     print(f"{output}: a bank of {model.bank_nbytes:,} bytes.")
 
@@ -61,12 +67,25 @@ def calibrate(
     output: opt.Output,
     false_alarm_rate: opt.Rate = None,
     device: opt.Device = "auto",
+    defects: list[str] | None = None,
 ) -> None:
-    """Set a model's thresholds from good images that it was not trained on."""
+    """Set a model's thresholds from good images that it was not trained on.
+
+    Args:
+        defects: Files and folders of defective parts, to place the threshold in the gap. The rate is then a limit.
+    """
     model = _load(checkpoint, output, device)
-    tt_patchcore.calibrate(model, images, false_alarm_rate)
+    found = tt_patchcore.calibrate(model, images, false_alarm_rate, defects=defects)
     model.save(output)
-    print(f"{output}: the threshold is a raw score of {float(model.post_processor.image_threshold):.4g}.")
+    print(f"{output}: the threshold is a raw score of {found.threshold:.4g}.")
+    print_errors(found)
+
+
+def print_errors(found: "Calibration") -> None:
+    print(f"Good images flagged: {found.false_alarms}.")
+    if found.misses is not None:
+        print(f"Defective images missed: {found.misses}.")
+    print("These images placed the threshold, so expect somewhat more errors on new ones.")
 
 
 def _load(checkpoint: str, output: str, device: str) -> "tt_patchcore.TTPatchcore":

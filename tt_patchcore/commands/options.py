@@ -16,6 +16,11 @@ Rate = Annotated[float | None, "The share of good images above the threshold; by
 Ratio = Annotated[float | None, "The bank's size, as a share of all patches."]
 BankBytes = Annotated[int | None, "The bank's size in bytes."]
 BankDtype = Annotated[str | None, "How the bank is stored: float32, float16, int8 or int4."]
+Tolerate = Annotated[
+    list[str] | None,
+    "Changes of the camera to learn as normal: any of light, jpeg, focus, tilt and rotation, or none. By default "
+    "the first four, or in an update those of the training.",
+]
 Layers = Annotated[list[str] | None, "The backbone's layers whose features make a patch; by default its usual ones."]
 Weights = Annotated[str | None, "A local file with the backbone's weights."]
 BitDepth = Annotated[int | None, "How many bits of a 16-bit file the camera fills; by default the model's, or 16."]
@@ -28,9 +33,10 @@ class FeatureOptions(TypedDict, total=False):
     """How photos become patches."""
 
     roi: Annotated[str | None, "An image that is white where to inspect, drawn on a photo at any resolution."]
-    image_size: Annotated[list[int] | None, "What photos are resized to: one side, or a height and a width."]
+    image_size: Annotated[list[int] | None, "One side, or a height and a width; by default 256, and 448 for DINOv2."]
     precision: Annotated[str | None, "The backbone's: float32, float16 or bfloat16."]
-    backbone: Annotated[str | None, "A timm model; by default tf_efficientnet_lite0."]
+    backbone: Annotated[str | None, "A timm model or facebook/dinov2-small; by default that, with resnet18 as a view."]
+    extra_views: Annotated[list[str] | None, "More backbones, each with its own bank, or none."]
     layers: Layers
     backbone_weights: Weights
     bit_depth: BitDepth
@@ -46,6 +52,7 @@ class ModelOptions(FeatureOptions, total=False):
     coreset_sampling_ratio: Ratio
     bank_bytes: BankBytes
     bank_dtype: BankDtype
+    tolerate: Tolerate
     position_weight: Annotated[float | None, "For parts held in a fixture, how much a patch's place counts; try 1."]
 
 
@@ -58,11 +65,14 @@ def model_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
     flags = given(**options)
     if size := flags.get("image_size"):
         flags["image_size"] = size[0] if len(size) == 1 else tuple(size)
+    if flags.get("extra_views") == ["none"]:
+        flags["extra_views"] = []
     written = _read_model_section(flags.pop("model_config")) if "model_config" in flags else {}
     if "coreset_sampling_ratio" in flags:  # the model would let the config's bytes override it
         written.pop("bank_bytes", None)
     if "backbone" in flags and flags["backbone"] != written.get("backbone"):
-        written = {name: value for name, value in written.items() if name not in ("layers", "backbone_weights")}
+        for name in ("layers", "backbone_weights", "extra_views"):
+            written.pop(name, None)
     return written | flags
 
 

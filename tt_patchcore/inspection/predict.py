@@ -35,6 +35,8 @@ def predict_files(
     min_area: float = 0,
     bit_depth: int | None = None,
     device: str = "auto",
+    false_alarm_rate: float | None = None,
+    sensitivity: float | None = None,
 ) -> list[dict[str, Any]]:
     """Inspect `files` (files or folders), and return each one's `file`, `score`, `verdict`, `reason` and `regions`.
 
@@ -44,10 +46,12 @@ def predict_files(
     """
     output, files = Path(output), find_images(files, doubtful=True)
     videos = {file: Video(file) for file in files if file.suffix.lower() in VIDEOS}
-    inspector = Inspector(model, min_area, bit_depth=bit_depth, device=device)
+    inspector = Inspector(
+        model, min_area, bit_depth=bit_depth, device=device, false_alarm_rate=false_alarm_rate, sensitivity=sensitivity
+    )
     output.mkdir(parents=True, exist_ok=True)
     folder.clear(output)
-    page = _empty_report(inspector, model) if report else None
+    page = _empty_report(inspector, model, false_alarm_rate) if report else None
 
     rows: list[dict[str, Any]] = []
     with progress_bar("Scoring", sum(len(videos[file]) if file in videos else 1 for file in files)) as advance:
@@ -133,23 +137,30 @@ def _predict(
 ) -> dict[str, Any]:
     found = inspector.inspect(image, name)
     if heat_map is not None or page is not None:
-        post = inspector.model.post_processor
+        post = inspector.post_processor
         scaled = has_threshold(post) and post.enable_normalization
         picture = Picture.of(inspector.model, image, found.anomaly_map if scaled else stretched(found.anomaly_map))
         if heat_map is not None:
             picture.save(output / heat_map)
         if page is not None:
             shown = (found.verdict, found.score, picture, found.regions, found.mask)
-            page.add(name, *shown, rank_by=found.raw_score, heat_map=heat_map)
-    return {"score": _rounded(found.score), "verdict": found.verdict, "reason": "", "regions": found.regions}
+            page.add(name, *shown, rank_by=found.raw_score, heat_map=heat_map, reason=found.reason)
+    return {
+        "score": _rounded(found.score),
+        "verdict": found.verdict,
+        "reason": found.reason or "",
+        "regions": found.regions,
+    }
 
 
-def _empty_report(inspector: Inspector, source: StrPath | TTPatchcore) -> Report:
-    post = inspector.model.post_processor
+def _empty_report(inspector: Inspector, source: StrPath | TTPatchcore, rate: float | None) -> Report:
+    post = inspector.post_processor
     calibrated = has_threshold(post) and post.enable_thresholding
     notes = [] if isinstance(source, TTPatchcore) else [f"Model: {source}"]
     if not calibrated:
         notes.append("The model has no threshold, so there are no verdicts, and each heat map has its own scale.")
+    if rate is not None:
+        notes.append(f"The threshold is set for a false-alarm rate of {100 * rate:g}%.")
     if inspector.min_area:
         notes.append(f"Specks of fewer than {inspector.min_area:,.0f} pixels are ignored.")
     if inspector.model.model.roi is not None:

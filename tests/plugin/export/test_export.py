@@ -189,7 +189,7 @@ def test_two_views_with_every_setting_agree_in_all_three_exports(parts, traced_o
     photos = torch.cat([images(parts / "part/train")[:2], images(parts / "part/test/spot"), empty, empty])
     photos[-1] = photos[0]
     photos[-1, 0, 0, 95] = torch.nan  # outside the roi
-    module.post_processor.image_max *= 20  # so that no score is clipped
+    module.post_processor.image_max *= 20  # so no score is clipped, and 0.001 is 4% of the good parts' highest
     with torch.no_grad():
         module.post_processor._image_threshold.fill_(1.1 * raw(module, empty).pred_score.item())  # no patch objects
         expected = module(photos)
@@ -199,7 +199,7 @@ def test_two_views_with_every_setting_agree_in_all_three_exports(parts, traced_o
         result = runner(kind, module, getattr(module, f"to_{kind}")(tmp_path))(photos)
         score, label, heat = (np.asarray(result[name]) for name in ("pred_score", "pred_label", "anomaly_map"))
         assert label.flatten().tolist() == expected.pred_label.tolist(), kind
-        np.testing.assert_allclose(score.flatten(), expected.pred_score, atol=0.003, err_msg=kind)
+        np.testing.assert_allclose(score.flatten(), expected.pred_score, atol=1e-3, err_msg=kind)
         np.testing.assert_allclose(heat[:-1].squeeze(), expected.anomaly_map[:-1, 0], atol=0.05, err_msg=kind)
     assert all(view.graph_search is None and view.bfloat16_copy for view in module.model.views)
 

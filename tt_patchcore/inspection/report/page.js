@@ -137,6 +137,7 @@ function card(photo, large) {
     html("span", { class: "place" }, `#${whole(photo.place)}`),
     html("span", { class: "file" }, large ? photo.file : photo.file.slice(folder.length)),
   );
+  if (photo.reason) caption.append(html("span", { class: "reason" }, photo.reason));
   return html("article", { class: photo.verdict }, pictures(photo, large), caption);
 }
 

@@ -58,6 +58,7 @@ class Report:
         *,
         rank_by: float | None = None,
         heat_map: Path | None = None,
+        reason: str | None = None,
     ) -> None:
         """`rank_by` orders photos where scores are clipped; `heat_map` is a file's path from the page's folder."""
         entry: dict[str, Any] = {"file": str(file), "verdict": verdict, "score": score, "size": mask.shape[::-1]}
@@ -66,6 +67,8 @@ class Report:
                 "regions": [(*region[:-1], round(region.peak, 4)) for region in regions],
                 "outline": outline(mask),
             }
+        if reason:
+            entry["reason"] = reason
         if heat_map is not None:
             entry["link"] = "/".join(quote(os.fsencode(part), safe="") for part in heat_map.parts)
         place = (score if rank_by is None else rank_by, -len(self._ranked))
