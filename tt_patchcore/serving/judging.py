@@ -4,6 +4,8 @@ import base64
 import time
 
 import cv2
+import numpy as np
+from torch import Tensor
 
 from tt_patchcore.inspection.report.pictures import Picture, outline, stretched
 from tt_patchcore.serving.keep import Keep, new_id
@@ -11,7 +13,7 @@ from tt_patchcore.serving.products import Product
 from tt_patchcore.serving.schema import Region, Result
 from tt_patchcore.serving.uploads import Upload
 
-_SIDES = {"good": (192, 48), "defective": (512, 96)}  # of a card's photo and heat; a flagged part is looked at closely
+_SIDES = {"good": (192, 48), "defective": (384, 96)}  # of a card's photo and heat; a flagged part is looked at closely
 _QUALITY = 75
 
 
@@ -31,7 +33,7 @@ def judge(product: Product, upload: Upload, keep: Keep | None, heat_map: bool) -
         "size": found.mask.shape[::-1],
         "regions": len(found.regions),
         "outline": outline(found.mask) if found.regions else "",
-        **Picture.of(inspector.model, image, heat).embedded(*_SIDES[found.verdict], _QUALITY),
+        **_pictures(image, heat, *_SIDES[found.verdict]),
     }
     kept = (
         keep is not None and found.verdict == "defective" and keep.add(product.name, card, upload.data, upload.suffix)
@@ -52,3 +54,11 @@ def judge(product: Product, upload: Upload, keep: Keep | None, heat_map: bool) -
         kept=kept,
         heat_map=base64.b64encode(png).decode() if png else None,
     )
+
+
+def _pictures(image: Tensor, heat: np.ndarray, photo_side: int, heat_side: int) -> dict[str, str]:
+    """From every so many pixels. `Picture.of` reads them all, which for five million takes as long as decoding."""
+    step = max(1, max(heat.shape) // photo_side)
+    photo = cv2.convertScaleAbs(np.dstack(list(image.numpy()[:, ::step, ::step])), alpha=255)
+    levels = cv2.convertScaleAbs(heat[::step, ::step], alpha=254)  # the last level means "not inspected"
+    return Picture(photo, levels).embedded(photo_side, heat_side, _QUALITY)
