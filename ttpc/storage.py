@@ -1,9 +1,10 @@
 """Files: written whole or not at all, versioned, and read without pickle."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import safetensors
@@ -12,22 +13,47 @@ from torch import Tensor
 
 StrPath = str | os.PathLike[str]
 
+_CURES: dict[int | None, str] = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "Make room, or write to another disk."),
+    **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST), "Name another place."),
+}
+
 
 @contextmanager
 def atomic_path(path: StrPath) -> Iterator[Path]:
-    """Yield a scratch path beside `path`. It replaces `path` when the block succeeds, and goes away otherwise."""
+    """Yield a scratch path beside `path`. It replaces `path` when the block succeeds, and goes away otherwise.
+
+    If the disk refuses, the error names `path` and the cause, whatever the writer made of it.
+    """
     target = Path(path).resolve()
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of the file to write.")
-    target.parent.mkdir(parents=True, exist_ok=True)
     scratch = target.with_name(f".{secrets.token_hex(6)}.partial{target.suffix}")
     try:
+        target.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
         with scratch.open("r+b") as file:
             os.fsync(file.fileno())
         scratch.replace(target)
+    except Exception as error:
+        if (cause := _refusal(error, scratch)) is None:
+            raise
+        named = type(cause)(f"Cannot write {path}: {cause.strerror}. {_CURES[cause.errno]}")
+        named.errno = cause.errno
+        raise named from error
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):  # the folder may be what is missing
+            scratch.unlink()
+
+
+def _refusal(error: BaseException | None, scratch: Path) -> OSError | None:
+    """The system's refusal to write `scratch`. torch hides it behind an error of its own, raised while it tidies up."""
+    while error is not None:
+        if isinstance(error, OSError) and error.errno in _CURES and error.strerror:
+            ours = error.filename is None or Path(os.fsdecode(error.filename)) in (scratch, *scratch.parents)
+            return error if ours else None
+        error = error.__context__
+    return None
 
 
 def write_text(path: StrPath, text: str, encoding: str = "utf-8") -> None:
