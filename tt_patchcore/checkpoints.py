@@ -1,7 +1,9 @@
 """Checkpoint files: read without pickle, written whole or not at all."""
 
+import io
 import pickle
 from collections.abc import Mapping
+from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -18,11 +20,14 @@ from tt_patchcore.engine import components, saved_state
 from tt_patchcore.engine.callers import model_to_export
 from tt_patchcore.engine.photos import align_datasets
 from tt_patchcore.engine.ranks import withdraw_folder
+from tt_patchcore.features import named_weights
 from tt_patchcore.images.steps import flatten
 from tt_patchcore.thresholds import FalseAlarmPostProcessor, set_rate
 from ttpc.storage import StrPath, atomic_path
 
 USE_UPDATE = "To add images to a trained model, use tt_patchcore.update, or `tt-patchcore update`."
+
+_opened: ContextVar[Any] = ContextVar("opened", default=None)  # Lightning does not tell its hooks the file's name
 
 
 class CheckpointMixin:
@@ -36,9 +41,12 @@ class CheckpointMixin:
         """The model sets its own; this one is for Torch exports that were written before it did."""
         return saved_state.Restorer(self, {})
 
-    def save(self, path: StrPath) -> None:
-        """Write a checkpoint without a trainer. An earlier file stays whole until the new one is."""
-        write_checkpoint(self, path)  # type: ignore[arg-type]
+    def save(self, path: StrPath, backbone: bool = True) -> None:
+        """Write a checkpoint without a trainer. An earlier file stays whole until the new one is.
+
+        With `backbone=False` it names the backbone's weights and their hash, and does not hold them.
+        """
+        write_checkpoint(self, path, backbone)  # type: ignore[arg-type]
 
     # anomalib's two hooks are not called: they store some transforms as None, and overwrite what the user gave.
 
@@ -52,7 +60,9 @@ class CheckpointMixin:
             withdraw_folder(trainer)
             raise ValueError(f"Training cannot go on from a checkpoint. To train anew, give none. {USE_UPDATE}")
         before = flatten(getattr(self.pre_processor, "transform", None))
-        self.restorer.before_tensors(checkpoint, by_trainer=trainer is not None)
+        file = _opened.get() if trainer is None else trainer.ckpt_path
+        folder = Path(file).parent if isinstance(file, str | Path) else None
+        self.restorer.before_tensors(checkpoint, trainer is not None, folder)
         if trainer is not None and before != flatten(getattr(self.pre_processor, "transform", None)):
             align_datasets(trainer, self.pre_processor, stale=before)
 
@@ -70,12 +80,15 @@ class CheckpointMixin:
             kwargs.setdefault("image_size", None)
         if isinstance(post := kwargs.get("post_processor", True), nn.Module) or not post:
             kwargs.setdefault("false_alarm_rate", None)  # the checkpoint's reaches it with the thresholds
+        token = _opened.set(checkpoint_path.name if isinstance(checkpoint_path, io.BufferedReader) else checkpoint_path)
         try:
             model = super().load_from_checkpoint(checkpoint_path, *args, **kwargs)  # type: ignore[misc]
         except pickle.UnpicklingError:
             if isinstance(checkpoint_path, str | Path) and Path(checkpoint_path).is_file():
                 read_checkpoint(checkpoint_path)  # says why
             raise
+        finally:
+            _opened.reset(token)
         # Lightning has mixed these with the stored arguments, so the hooks could not tell that they were given.
         model.bit_depth = kwargs.get("bit_depth", model.bit_depth)
         if kwargs.get("false_alarm_rate") is not None:
@@ -102,7 +115,7 @@ def save_atomically(trainer: Trainer) -> None:
         trainer.strategy.checkpoint_io = AtomicCheckpointIO(getattr(present, "extra_safe_globals", None))
 
 
-def write_checkpoint(model: LightningModule, path: StrPath) -> None:
+def write_checkpoint(model: LightningModule, path: StrPath, backbone: bool = True) -> None:
     """A checkpoint like a trainer's, without the state of its loops."""
     checkpoint = {
         "pytorch-lightning_version": lightning.__version__,
@@ -110,6 +123,8 @@ def write_checkpoint(model: LightningModule, path: StrPath) -> None:
         "hyper_parameters": dict(model.hparams),
     }
     model.on_save_checkpoint(checkpoint)
+    if not backbone:
+        named_weights.take_out(model, checkpoint)
     _write(checkpoint, path)
 
 

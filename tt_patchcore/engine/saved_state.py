@@ -5,6 +5,7 @@ A setting that the user gave the model wins. One that they left alone is as it w
 
 import copy
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from anomalib.data.utils.tiler import ImageUpscaleMode, Tiler
 from anomalib.utils.path import paths_to_strings
 
 from tt_patchcore.engine import components, probe
+from tt_patchcore.features import named_weights, sharing
 from tt_patchcore.features.normalisation import IMAGENET, Normalisation
 from tt_patchcore.images.roi import Roi
 from tt_patchcore.images.steps import steps_of
@@ -19,7 +21,7 @@ from tt_patchcore.images.stored import store, unstorable
 from tt_patchcore.thresholds import FalseAlarmPostProcessor, has_threshold, set_rate
 from ttpc.storage import check_version
 
-VERSION = 3  # adds views, the frame check, tolerate and the normalisation
+VERSION = 3  # adds views, the frame check, tolerate, the normalisation and named weights
 _FOR_FITTING = ("coreset_sampling_ratio", "bank_bytes", "bank_dtype", "whiten", "position_weight")
 _POST_DEFAULTS = {
     **dict.fromkeys(("enable_normalization", "enable_thresholding", "enable_threshold_matching"), True),
@@ -107,7 +109,8 @@ class Restorer:
             post.load_checkpoint_config(config)
         components.connect(model)
 
-    def before_tensors(self, checkpoint: dict[str, Any], by_trainer: bool) -> None:
+    def before_tensors(self, checkpoint: dict[str, Any], by_trainer: bool, folder: Path | None) -> None:
+        """`folder` is where the checkpoint lies, if that is known."""
         if (own := checkpoint.get("tt_patchcore")) is None:
             raise ValueError(
                 "This is not a TTPatchcore checkpoint. Convert a Patchcore one with `tt-patchcore compress`."
@@ -125,6 +128,8 @@ class Restorer:
             view.zoom = zoom
         self.load_processors(checkpoint, components.trained_normalisation(checkpoint), by_trainer)
         self._match_processors(checkpoint)
+        if "backbones" in own:
+            named_weights.put_back(model, checkpoint, folder)
         self._load_roi(own.get("roi"), checkpoint)
         inner.photo_size = own.get("photo_size")
 
@@ -156,6 +161,8 @@ class Restorer:
         (own, self._waiting), model = (self._waiting, None), self._model
         if own is None:  # a bare state dict
             return
+        if "backbones" in own or sharing.is_loading():
+            named_weights.share(model, own.get("backbones"))
         if isinstance(post := model.post_processor, FalseAlarmPostProcessor):
             post.false_alarm_rate, post.good_scores = own["rate"], own.get("good_scores")
             set_rate(post, own["wanted_rate"])

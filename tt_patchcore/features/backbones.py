@@ -109,6 +109,11 @@ def describe(backbone: str | nn.Module) -> str:
     return backbone
 
 
+def is_module(described: str) -> bool:
+    """Of what `describe` gave."""
+    return described.startswith(_OWN)
+
+
 def pad_each_size(network: nn.Module) -> None:
     """timm's exportable convolutions keep the padding of the first image, so a later size scores by what came first."""
     for name, old in list(network.named_modules()):

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from tt_patchcore.features.dinov2 import Dinov2
 from tt_patchcore.features.fusing import fuse
+from tt_patchcore.features.sharing import Features, common_copy
 
 _lock = threading.Lock()
 
@@ -40,7 +41,7 @@ class Bfloat16Copy:
 
     def __init__(self, extractor: nn.Module) -> None:
         self._extractor = extractor
-        self._copy: tuple[torch.device, nn.Module] | None = None
+        self._copy: tuple[torch.device, Features] | None = None
         extractor.feature_extractor.register_load_state_dict_pre_hook(self.forget)  # type: ignore[union-attr]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -57,7 +58,10 @@ class Bfloat16Copy:
             return self._extractor(images)  # fusing alone is known to pay only on x86
         with _lock:
             if self._copy is None or self._copy[0] != images.device:
-                self._copy = images.device, self._fused().to(dtype)
+                extractor: Any = self._extractor
+                kind = (*extractor.layers, images.device, dtype)
+                made = common_copy(extractor.feature_extractor, kind, lambda: self._fused().to(dtype))
+                self._copy = images.device, made
             network = self._copy[1]
         return network(images)
 

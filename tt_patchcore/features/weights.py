@@ -2,7 +2,7 @@
 
 import importlib.util
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -64,9 +64,30 @@ class BackboneWeights:
             self._download = name
             raise
 
+    def try_each(self, name: str, folder: Path | None) -> Iterator[str]:
+        """Load in turn the files in `folder` that fit and the pretrained weights of `name`, and yield their origin."""
+        self._download = None
+        for file in weight_files(folder) if folder else ():
+            try:
+                _load(self._network, _read(file), str(file))
+            except (ValueError, OSError):
+                continue
+            yield str(file)
+        if name in (LITE0, f"{LITE0}.in1k") and has_packaged_lite0():
+            _load(self._network, _packaged_lite0(), "The Lite0 package")
+            yield "the lite extra"
+        else:
+            self._download = name
+            self.ensure()
+            yield "the hub"
+
     def _on_checkpoint(self, network: nn.Module, state: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
         if all(prefix + name in state for name, _ in network.named_parameters()):
             self._download = None
+
+
+def weight_files(folder: Path) -> list[Path]:
+    return sorted(file for suffix in ("safetensors", "pth") for file in folder.glob(f"[!.]*.{suffix}"))
 
 
 def _download(name: str) -> Mapping[str, Tensor]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchvision.tv_tensors import Image
 
 from tt_patchcore.checkpoints import read_checkpoint
+from tt_patchcore.features import named_weights, sharing
 from tt_patchcore.features.weights import LITE0, DownloadError, has_packaged_lite0
 from tt_patchcore.images.reading import UnreadableImageError, read_image
 from tt_patchcore.lightning_model import TTPatchcore
@@ -52,13 +53,15 @@ def new_model(**options: Any) -> TTPatchcore:
 
 
 def load_model(checkpoint: StrPath, device: str) -> TTPatchcore:
-    """`load_from_checkpoint`, with errors that name the file."""
+    """`load_from_checkpoint`, with errors that name the file, and with backbones that equal models share."""
     if "tt_patchcore" not in read_checkpoint(checkpoint):
         raise ValueError(
             f"{checkpoint} is not a TTPatchcore checkpoint. Convert a Patchcore one with `tt-patchcore compress`."
         )
-    with Path(checkpoint).open("rb") as file:  # a path would be read as an fsspec address
-        return TTPatchcore.load_from_checkpoint(file, map_location="cpu").to(pick_device(device)).eval()
+    with Path(checkpoint).open("rb") as file, sharing.loading():  # a path would be read as an fsspec address
+        model = TTPatchcore.load_from_checkpoint(file, map_location="cpu")
+    named_weights.share(model.to(pick_device(device)))
+    return model.eval()
 
 
 @contextmanager

@@ -21,7 +21,7 @@ def judge(product: Product, upload: Upload, keep: Keep | None, heat_map: bool) -
     inspector = product.inspector
     image = upload.decoded(inspector.bit_depth)
     found = inspector.inspect(image, "The photo")
-    scaled = inspector.model.post_processor.enable_normalization
+    scaled = inspector.post_processor.enable_normalization
     heat = found.anomaly_map if scaled else stretched(found.anomaly_map)
     card = {
         "id": new_id(),
@@ -29,7 +29,7 @@ def judge(product: Product, upload: Upload, keep: Keep | None, heat_map: bool) -
         "name": upload.name,
         "verdict": found.verdict,
         "score": found.score,
-        "reason": getattr(found, "reason", None),
+        "reason": found.reason,
         "size": found.mask.shape[::-1],
         "regions": len(found.regions),
         "outline": outline(found.mask) if found.regions else "",
@@ -46,7 +46,7 @@ def judge(product: Product, upload: Upload, keep: Keep | None, heat_map: bool) -
         threshold=product.threshold,
         raw_score=found.raw_score,
         regions=[Region(**region._asdict()) for region in found.regions],
-        reason=card["reason"],
+        reason=found.reason,
         drift=None,
         model=product.name,
         checkpoint=product.checkpoint,

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
+from tt_patchcore.features.weights import weight_files
 from tt_patchcore.inspection.inspector import Inspector
 from tt_patchcore.serving.history import History
 from tt_patchcore.serving.schema import Checkpoint
@@ -31,7 +32,7 @@ class Product:
 
     @property
     def threshold(self) -> float:
-        return float(self.inspector.model.post_processor.normalized_image_threshold)
+        return float(self.inspector.post_processor.normalized_image_threshold)
 
 
 class Products:
@@ -47,6 +48,7 @@ class Products:
         self.serving: dict[str, Product] = {}
         self.problems: dict[str, str] = {}  # why a product's present file is not the one that serves
         self._tried: dict[str, tuple[int, ...] | None] = {}  # None: it was missing at the last look
+        self._present: set[tuple[int, ...]] = set()
 
     def follow(self, stop: threading.Event) -> None:
         while not stop.wait(SECONDS):
@@ -68,11 +70,16 @@ class Products:
                 _log.info("%s: withdrawn, since its file is gone", name)
             else:  # some programs replace a file by deleting it first
                 self._tried[name] = None
+        stamps = {name: _stamp(file) for name, file in files.items()}
+        # A refused checkpoint may have lacked only its backbone, which any new file may bring.
+        present = {*stamps.values(), *map(_stamp, weight_files(self.folder))}
+        news, self._present = bool(present - self._present), present
         with progress_bar("Loading models", len(files), progress) as advance:
-            for name, file in files.items():
+            # The largest first, since a checkpoint that holds its backbone gives it to those that only name it.
+            for name, file in sorted(files.items(), key=lambda entry: stamps[entry[0]][:1], reverse=True):
                 if stop is not None and stop.is_set():
                     return
-                if (stamp := _stamp(file)) != self._tried.get(name):
+                if (stamp := stamps[name]) != self._tried.get(name) or (news and name in self.problems):
                     self._tried[name] = stamp
                     self._take_up(name, file, stamp)
                 advance()
@@ -84,7 +91,7 @@ class Products:
             if old is not None and old.checkpoint.sha256 == checkpoint.sha256:
                 return self._note(name, None)
             inspector = self._load(file)
-            post = inspector.model.post_processor
+            post = inspector.post_processor
             if not (has_threshold(post) and post.enable_thresholding):  # a line would take "not defective" for a pass
                 raise ValueError(f"{file} has no threshold, so it gives no verdicts. Run `tt-patchcore calibrate`.")
         except Exception as error:  # whatever is wrong with one file must not stop the others
@@ -118,7 +125,7 @@ def _stamp(file: Path) -> tuple[int, ...]:
         status = file.stat()
     except OSError:
         return ()
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _identify(file: Path) -> Checkpoint:

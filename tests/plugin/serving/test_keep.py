@@ -2,7 +2,7 @@ import random
 from pathlib import Path
 
 from tests.plugin.serving.conftest import inspect
-from tt_patchcore.images.reading import find_images
+from tt_patchcore.images.finding import find_images
 from tt_patchcore.serving.keep import Keep, new_id
 
 

@@ -80,3 +80,16 @@ def test_a_product_outlasts_a_lost_folder_and_a_file_that_is_deleted_to_be_repla
     (folder / "part.ckpt").unlink()
     products.refresh()
     assert list(products.serving) == ["part"]
+
+
+def test_a_refused_checkpoint_is_tried_again_when_weights_arrive(folder, inspector):
+    def load(file):
+        file.with_name("weights.pth").read_bytes()
+        return inspector
+
+    products = Products(folder, load)
+    products.refresh()
+    assert list(products.problems) == ["part"]
+    (folder / "weights.pth").touch()
+    products.refresh()
+    assert list(products.serving) == ["part"] and not products.problems
