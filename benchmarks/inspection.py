@@ -15,43 +15,29 @@ import skimage.measure
 import torch
 from common import row
 from PIL import Image
+from sets import mask_of, test_files, trained
 
 import tt_patchcore
 from tt_patchcore import Inspector, train
-from tt_patchcore.images.reading import find_images
+from tt_patchcore.images.finding import find_images
 from tt_patchcore.metrics.ranking import Curve
-from ttpc.support.commands import read_settings, run
+from ttpc.support.commands import run
 
 HIDDEN = 5  # defective images among the good ones
 
 
-def test_files(folder: Path) -> tuple[list[Path], list[Path]]:
-    """The good ones and the defective ones."""
-    files = find_images(folder / "test")
-    return [file for file in files if file.parent.name == "good"], [
-        file for file in files if file.parent.name != "good"
-    ]
-
-
-def true_defects(file: Path) -> np.ndarray:
-    """The connected parts of a test image's mask, numbered from 1."""
-    mask = file.parents[2] / "ground_truth" / file.parent.name / f"{file.stem}_mask.png"
-    return skimage.measure.label(np.asarray(Image.open(mask).convert("L")) > 0)
-
-
-def regions(categories: list[str], *, model_config: str | None = None) -> None:
+def regions(categories: list[str], *, models: str = "results/models") -> None:
     """How many of the masks' defects get a box, and how many boxes hold no defect.
 
     Args:
         categories: Their folders.
-        model_config: A config with the model's arguments; by default, those of `train`.
+        models: Where the trained models are kept.
     """
-    options = read_settings(model_config)["model"]["init_args"] if model_config else {}
     for folder in map(Path, categories):
-        inspector = Inspector(train(folder / "train", audit=False, **options).model)
+        inspector = Inspector(trained(folder, models))
         (good, bad), count, shares = test_files(folder), Counter(), []
         for file in bad:
-            found, defects = inspector(file), true_defects(file)
+            found, defects = inspector(file), skimage.measure.label(mask_of(file))
             boxed = np.zeros(defects.shape, bool)
             for x, y, width, height, *_ in found.regions:
                 boxed[y : y + height, x : x + width] = True
@@ -75,7 +61,7 @@ def regions(categories: list[str], *, model_config: str | None = None) -> None:
         )
 
 
-def audit(categories: list[str], *, draws: int = 5, image_size: int = 256) -> None:
+def audit(categories: list[str], *, draws: int = 5, image_size: int | None = None) -> None:
     """Hide five defective test images among the training images, and print their places in the audit.
 
     Args:
@@ -139,7 +125,13 @@ def roi(categories: list[str], *, bank_bytes: int = 200_000, seeds: int = 1) -> 
                 on_a_bench(file, rng).save(training / file.name, compress_level=1)
             Image.fromarray(inside).save(mask := Path(scratch, "mask.png"))
             for name, seed in ((name, seed) for name in ("none", "roi") for seed in range(seeds)):
-                options = {"image_size": (256, 512), "bank_bytes": bank_bytes, "roi": mask if name == "roi" else None}
+                options = {
+                    "backbone": "resnet18",
+                    "tolerate": [],
+                    "image_size": (256, 512),
+                    "bank_bytes": bank_bytes,
+                    "roi": mask if name == "roi" else None,
+                }
                 inspector = Inspector(train(training, audit=False, seed=seed, **options).model)
                 found = [inspector(frame) for frame in frames]
                 flagged = np.array([result.verdict == "defective" for result in found])

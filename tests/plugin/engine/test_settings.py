@@ -84,6 +84,8 @@ def test_a_post_processor_of_ones_own_is_asked_for(parts):
 @pytest.mark.parametrize("kind", [PostProcessor, FalseAlarmPostProcessor])
 def test_without_normalisation_raw_scores_meet_the_raw_threshold(kind, checkpoint, trained, parts):
     module = load(checkpoint, post_processor=kind(enable_normalization=False)).eval()
+    for one in (module, trained):
+        one.model.frame_check.load_state_dict({})  # it would flag the spots at any threshold
     for sensitivity in (0.5, 0.1):
         module.post_processor.image_sensitivity = trained.post_processor.image_sensitivity = sensitivity
         result, expected = module(batch := images(parts / "part/test")), trained(batch)
