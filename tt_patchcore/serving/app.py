@@ -193,6 +193,8 @@ def _describe(name: str, product: Product | None, problem: str | None) -> Model:
         checkpoint=product.checkpoint,
         problem=problem,
         threshold=product.threshold,
+        drift=product.drift.message,
+        watches_drift=product.drift.watching,
         inspected=counts.total(),
         rejected=counts["defective"],
     )

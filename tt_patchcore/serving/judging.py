@@ -47,7 +47,7 @@ def judge(product: Product, upload: Upload, keep: Keep | None, heat_map: bool) -
         raw_score=found.raw_score,
         regions=[Region(**region._asdict()) for region in found.regions],
         reason=found.reason,
-        drift=None,
+        drift=product.drift.add(found),
         model=product.name,
         checkpoint=product.checkpoint,
         id=card["id"],

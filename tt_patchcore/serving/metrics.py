@@ -29,6 +29,8 @@ class Metrics(Collector):
         for name, product in serving.items():
             for verdict, count in product.history.counts.items():
                 verdicts.add_metric([name, verdict], count)
+            if product.drift.watching:
+                drift.add_metric([name], product.drift.message is not None)
             files.add_metric([name], {"sha256": product.checkpoint.sha256})
         for name in sorted({*serving, *problems}):
             broken.add_metric([name], name in problems)

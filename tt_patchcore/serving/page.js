@@ -67,6 +67,7 @@ function drawHeading(model, { scores, keep }) {
   const notes = [
     `Model: ${file} of ${new Date(modified).toLocaleString()} (${sha256.slice(0, 12)})`,
     keep ? `Kept photos take ${megabytes(keep.used)} of ${megabytes(keep.limit)} MB.` : "No photos are kept. To file them, serve with --keep.",
+    ...(model.watches_drift ? [] : ["Drift is not watched. Calibrate this model on five or more photos."]),
   ];
   draw("notes", notes, () => notes.map((note) => html("li", {}, note)));
   for (const button of byId("filters").children) {

@@ -5,11 +5,12 @@ import logging
 import threading
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
 from tt_patchcore.features.weights import weight_files
+from tt_patchcore.inspection.drift import Drift
 from tt_patchcore.inspection.inspector import Inspector
 from tt_patchcore.serving.history import History
 from tt_patchcore.serving.schema import Checkpoint
@@ -28,7 +29,8 @@ class Product:
     name: str
     checkpoint: Checkpoint
     inspector: Inspector
-    history: History = field(default_factory=History)
+    drift: Drift
+    history: History
 
     @property
     def threshold(self) -> float:
@@ -94,13 +96,11 @@ class Products:
             post = inspector.post_processor
             if not (has_threshold(post) and post.enable_thresholding):  # a line would take "not defective" for a pass
                 raise ValueError(f"{file} has no threshold, so it gives no verdicts. Run `tt-patchcore calibrate`.")
+            product = Product(name, checkpoint, inspector, Drift(inspector.model), old.history if old else History())
         except Exception as error:  # whatever is wrong with one file must not stop the others
             return self._note(name, str(error))
         if _stamp(file) == stamp:  # else the hash may be of another file than the model, and the next look loads anew
-            self.serving = {
-                **self.serving,
-                name: Product(name, checkpoint, inspector, old.history if old else History()),
-            }
+            self.serving = {**self.serving, name: product}
             self._note(name, None)
             _log.info("%s: serving %s", name, checkpoint.sha256[:12])
 

@@ -5,9 +5,12 @@ from pathlib import Path
 from urllib.parse import quote
 
 import pytest
+from PIL import Image
 
 from tests.plugin.inspection.test_report import MARKUP, browser  # noqa: F401
+from tests.plugin.parts import part
 from tests.plugin.serving.conftest import TOKEN, inspect
+from tests.plugin.serving.test_requests import metric
 
 ODD_NAME = "<img src=x onerror=document.title=1> #1 50% деталь" if os.name == "posix" else "&amp; #1 50% деталь"
 
@@ -59,3 +62,20 @@ def test_the_page_asks_for_the_token_and_keeps_names_as_text(start, visit, good,
     page.get_by_role("link", name="idle").click()
     page.get_by_text("No parts yet.", exact=True).wait_for()
     assert not page.locator("article").count()
+
+
+def test_a_failing_lamp_shows_on_the_page_and_in_the_metrics_and_an_empty_frame_gives_its_reason(start, visit):
+    client, photo = start(), Path("photo.png")
+
+    def send(pixels):
+        Image.fromarray(pixels.astype("uint8")).save(photo)
+        return inspect(client, photo).json()
+
+    assert not any(send(part(seed)[0])["drift"] for seed in range(500, 514))
+    assert metric(client, "drift", model="part") == 0
+    assert [send(0.4 * part(seed)[0])["drift"] for seed in range(514, 530)][-1]
+    assert metric(client, "drift", model="part") == 1
+    assert "unlike the training photos" in (reason := send(0 * part(0)[0])["reason"])
+    page = visit(client)
+    page.locator("#alerts", has_text="have drifted").wait_for()
+    assert reason in page.locator("article").first.text_content()
