@@ -8,9 +8,11 @@ import pytest
 from PIL import Image
 
 from tests.plugin.inspection.test_report import MARKUP, browser  # noqa: F401
-from tests.plugin.parts import part
-from tests.plugin.serving.conftest import TOKEN, inspect
+from tests.plugin.parts import fit_by_hand, images, model, part
+from tests.plugin.serving.conftest import TOKEN, inspect, wait_for
 from tests.plugin.serving.test_requests import metric
+from tt_patchcore import calibrate
+from tt_patchcore.cli import main
 
 ODD_NAME = "<img src=x onerror=document.title=1> #1 50% деталь" if os.name == "posix" else "&amp; #1 50% деталь"
 
@@ -62,6 +64,31 @@ def test_the_page_asks_for_the_token_and_keeps_names_as_text(start, visit, good,
     page.get_by_role("link", name="idle").click()
     page.get_by_text("No parts yet.", exact=True).wait_for()
     assert not page.locator("article").count()
+
+
+def test_a_false_alarm_is_filed_learned_and_then_passes_while_defects_are_still_caught(start, visit, parts):
+    first = fit_by_hand(model(bank_bytes=40_000, bank_dtype="int8"), images(parts / "part/train"))
+    calibrate(first, parts / "held")
+    first.save("models/part.ckpt", backbone=False)
+    client, shiny, pixels = start([], keep=10**6), Path("shiny.png"), part(500)[0]
+    pixels[40:56, 30:60] += 12  # a harmless sheen
+    Image.fromarray(pixels).save(shiny)
+    defects = sorted((parts / "part/test/spot").iterdir())
+    before = inspect(client, shiny, params={"part": "shiny"}).json()
+    assert before["verdict"] == inspect(client, defects[0]).json()["verdict"] == "defective"
+
+    page = visit(client)
+    page.locator("article", has_text="shiny").get_by_role("button", name="False alarm").click()
+    page.get_by_role("button", name="False alarms 1").wait_for()
+    again = inspect(client, shiny).json()
+    assert (again["verdict"], again["checkpoint"]) == ("defective", before["checkpoint"])  # no model changes by itself
+
+    options = ["--calibration", str(parts / "held"), "--output", "new.ckpt"]
+    assert main(["update", "models/part.ckpt", "kept/part/false_alarms", *options]) == 0
+    Path("new.ckpt").replace("models/part.ckpt")
+    wait_for(lambda: client.get("/models").json()[0]["checkpoint"] != before["checkpoint"])
+    assert inspect(client, shiny).json()["verdict"] == "good"
+    assert [inspect(client, photo).json()["verdict"] for photo in defects] == ["defective"] * 4
 
 
 def test_a_failing_lamp_shows_on_the_page_and_in_the_metrics_and_an_empty_frame_gives_its_reason(start, visit):
