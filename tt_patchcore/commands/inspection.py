@@ -20,6 +20,7 @@ def train(
     calibrate_on_defects: bool = False,
     hold_out: int | None = None,
     audit: bool = True,
+    save_backbone: opt.SaveBackbone = True,
     device: opt.Device = "auto",
     **options: Unpack[opt.ModelOptions],
 ) -> None:
@@ -34,6 +35,8 @@ def train(
     """
     arguments = opt.model_arguments(options) | {"defects": defects, "calibrate_on_defects": calibrate_on_defects}
     done = tt_patchcore.train(good, output, hold_out=hold_out, audit=audit, device=device, **arguments)
+    if not save_backbone:
+        done.model.save(output, backbone=False)
     backbones = " and ".join(view.backbone for view in done.model.model.views)
     print(f"{output}: {Path(output).stat().st_size:,} bytes, of which the bank has {done.model.bank_nbytes:,}.")
     print(f"Trained on {len(done.trained_on):,} images with {backbones}.", end=" ")

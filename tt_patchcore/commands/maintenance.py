@@ -51,12 +51,13 @@ def update(
     spill_dir: opt.SpillDir = None,
     device: opt.Device = "auto",
     tolerate: opt.Tolerate = None,
+    save_backbone: opt.SaveBackbone = True,
 ) -> None:
     """Add good images to a model, without the old ones. The bank keeps its size."""
     model = _load(checkpoint, output, device)
     options = opt.given(calibration=calibration, false_alarm_rate=false_alarm_rate, spill_dir=spill_dir)
     tt_patchcore.update(model, images, tolerate=tolerate, **options)
-    model.save(output)
+    model.save(output, save_backbone)
     print(f"{output}: a bank of {model.bank_nbytes:,} bytes.")
 
 
@@ -68,6 +69,7 @@ def calibrate(
     false_alarm_rate: opt.Rate = None,
     device: opt.Device = "auto",
     defects: list[str] | None = None,
+    save_backbone: opt.SaveBackbone = True,
 ) -> None:
     """Set a model's thresholds from good images that it was not trained on.
 
@@ -76,7 +78,7 @@ def calibrate(
     """
     model = _load(checkpoint, output, device)
     found = tt_patchcore.calibrate(model, images, false_alarm_rate, defects=defects)
-    model.save(output)
+    model.save(output, save_backbone)
     print(f"{output}: the threshold is a raw score of {found.threshold:.4g}.")
     print_errors(found)
 

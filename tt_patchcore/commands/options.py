@@ -10,6 +10,7 @@ from ttpc.support.commands import read_settings
 
 Checkpoint = Annotated[str, "A TTPatchcore checkpoint, which is never changed."]
 Output = Annotated[str, "The checkpoint to write."]
+SaveBackbone = Annotated[bool, "With false, the checkpoint only names the weights, and is little more than its bank."]
 Good = Annotated[list[str], "Files and folders of good parts."]
 Calibration = Annotated[list[str] | None, "Good images, not trained on, for the thresholds. Without them, no verdicts."]
 Rate = Annotated[float | None, "The share of good images above the threshold; by default the model's, or 0.05."]

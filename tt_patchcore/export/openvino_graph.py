@@ -36,8 +36,7 @@ def parse_compression(compression: CompressionType | str | None) -> CompressionT
     if compression == CompressionType.INT8:
         onnx_graph.require("nncf", "nncf")
         warnings.warn(
-            "INT8 weights can move a score by a quarter of the threshold. Check the export on good and defective "
-            "parts, or use FP16.",
+            "INT8 weights move the scores, and can change verdicts. Check the export on your parts, or use FP16.",
             stacklevel=3,
         )
     return compression

@@ -1,6 +1,7 @@
 """Scoring photos and videos into tables, heat maps and a report."""
 
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from torch import Tensor
 from tt_patchcore.images.finding import VIDEOS, Paths, find_images
 from tt_patchcore.images.frames import Video
 from tt_patchcore.images.reading import UnreadableImageError, read_image
-from tt_patchcore.inspection.inspector import Inspector
+from tt_patchcore.inspection.drift import Drift
+from tt_patchcore.inspection.inspector import Inspection, Inspector
 from tt_patchcore.inspection.regions import Region
 from tt_patchcore.inspection.report import folder
 from tt_patchcore.inspection.report.page import Report
@@ -54,13 +56,17 @@ def predict_files(
     page = _empty_report(inspector, model, false_alarm_rate) if report else None
 
     rows: list[dict[str, Any]] = []
+    drift, drifted = Drift(inspector.model), None
     with progress_bar("Scoring", sum(len(videos[file]) if file in videos else 1 for file in files)) as advance:
         for file, map_name in zip(files, folder.map_names(files), strict=True):
             try:
                 for row, image, name in _pictures(file, videos.get(file), map_name, inspector.bit_depth):
-                    rows.append(
-                        row | _predict(inspector, row["file"], image, output, name if heat_maps else None, page)
-                    )
+                    found = inspector.inspect(image, row["file"])
+                    _draw(inspector, found, row["file"], image, output, name if heat_maps else None, page)
+                    verdict = {"score": _rounded(found.score), "verdict": found.verdict, "reason": found.reason or ""}
+                    rows.append(row | verdict | {"regions": found.regions})
+                    if not drifted and (sentence := drift.add(found)):
+                        drifted = f"At {row['file']}: {sentence}"
                     advance()
             except UnreadableImageError as error:
                 print(error, file=sys.stderr)
@@ -77,7 +83,10 @@ def predict_files(
         for region in row.get("regions", ())
     )
     write_csv(output / "regions.csv", ("file", *Region._fields), regions)
+    if drifted:
+        warnings.warn(drifted, stacklevel=2)
     if page is not None:
+        page.warning = drifted
         page.write(output / "report.html")
     return rows
 
@@ -132,10 +141,15 @@ def _pictures(
         yield row, image, heat_map.with_suffix("") / f"{number:06}.png"
 
 
-def _predict(
-    inspector: Inspector, name: str, image: Tensor, output: Path, heat_map: Path | None, page: Report | None
-) -> dict[str, Any]:
-    found = inspector.inspect(image, name)
+def _draw(
+    inspector: Inspector,
+    found: Inspection,
+    name: str,
+    image: Tensor,
+    output: Path,
+    heat_map: Path | None,
+    page: Report | None,
+) -> None:
     if heat_map is not None or page is not None:
         post = inspector.post_processor
         scaled = has_threshold(post) and post.enable_normalization
@@ -145,12 +159,6 @@ def _predict(
         if page is not None:
             shown = (found.verdict, found.score, picture, found.regions, found.mask)
             page.add(name, *shown, rank_by=found.raw_score, heat_map=heat_map, reason=found.reason)
-    return {
-        "score": _rounded(found.score),
-        "verdict": found.verdict,
-        "reason": found.reason or "",
-        "regions": found.regions,
-    }
 
 
 def _empty_report(inspector: Inspector, source: StrPath | TTPatchcore, rate: float | None) -> Report:

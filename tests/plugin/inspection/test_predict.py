@@ -37,7 +37,9 @@ def test_predict_agrees_with_the_engine_and_goes_on_past_a_bad_file(checkpoint, 
     assert len(table("零件/out/predictions.csv")) == 8
 
 
-def test_a_heat_map_keeps_the_photos_shape_and_a_thin_scratch(checkpoint):
+def test_a_heat_map_keeps_the_photos_shape_and_a_thin_scratch(trained):
+    trained.model.frame_check.load_state_dict({})  # the stretched photo is unlike any other
+    trained.save(checkpoint := "model.ckpt")
     pixels = np.array(Image.fromarray(part(900, defect=True)[0]).resize((1500, 600)))
     pixels[:, 700] = 255
     Image.fromarray(pixels).save("wide.png")

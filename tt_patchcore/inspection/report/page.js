@@ -37,6 +37,7 @@ function drawHeading() {
     (report.threshold === null ? `${scored} scored` : `${whole(flagged)} of ${scored} flagged`) +
     (errors ? `. ${counted(errors, "more file")} could not be scored.` : ".");
   const notes = folder ? [`Folder: ${folder}`, ...report.notes] : report.notes;
+  if (report.warning) byId("notes").append(html("li", { class: "error verdict", role: "alert" }, report.warning));
   byId("notes").append(...notes.map((note) => html("li", {}, note)));
   const stops = report.palette.map(([heat, r, g, b, a]) => `rgb(${r} ${g} ${b} / ${a / 255}) ${100 * heat}%`);
   byId("legend").style.setProperty("--palette", `linear-gradient(to right, ${stops.join()})`);

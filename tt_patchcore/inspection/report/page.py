@@ -42,6 +42,8 @@ class Report:
         threshold: The score above which a photo is flagged, if there is one.
     """
 
+    warning: str | None = None  # stands out above the notes
+
     def __init__(self, title: str, notes: Sequence[str], threshold: float | None) -> None:
         self._heading = {"title": title, "notes": list(notes), "threshold": threshold, "palette": PALETTE}
         self._ranked: list[tuple[float, dict[str, Any]]] = []
@@ -87,8 +89,9 @@ class Report:
 
     def write(self, path: Path) -> None:
         entries = [entry for _, entry in sorted(self._ranked, key=lambda pair: -pair[0])]
+        content = {**self._heading, "warning": self.warning, "photos": entries}
         # Names reach the page as JSON, in which no tag can open or close, and the script sets them only as text.
-        data = json.dumps({**self._heading, "photos": entries}, separators=(",", ":")).replace("<", "\\u003c")
+        data = json.dumps(content, separators=(",", ":")).replace("<", "\\u003c")
         page, style, script = (
             (files(__package__) / f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
         )
