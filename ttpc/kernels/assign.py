@@ -20,50 +20,15 @@ from ttpc.kernels.simd import (
     wide_at,
 )
 
-_BATCH = 8 * ROWS  # points that share one reading of the centres
-
 
 class Packed(NamedTuple):
-    """An `Assigner`'s tensors, padded and cut into panels. Padded flats and codes are infinitely far."""
+    """An `Assigner`'s tensors, padded and cut into panels. Padded codes are infinitely far."""
 
-    origin: Floats  # [dim]
-    directions: Floats3  # panels of [dim, count]: -2 (centre - origin)
-    offsets: Floats  # [count]: |centre - origin|^2
     centres: Floats2  # [count, dim]
     axes: Floats4  # for each flat, panels of [dim, rank]
     ridges: Floats4  # and of [rank, rank]
     codes: Floats3  # panels of [rank, num_codes], times -2
     norms: Floats2  # [count, num_codes]
-
-
-@kernel
-def nearest_centres(points: Floats2, cloud: Packed, flats: Out[Ints2]) -> None:
-    """Fill `flats` [n, k], nearest first."""
-    n, dim = points.shape
-    rows, scores = np.zeros((_BATCH, dim), float32), np.empty((_BATCH, len(cloud.offsets)), float32)
-    least, last = np.empty(flats.shape[1], float32), flats.shape[1] - 1
-    for start in range(0, n, _BATCH):
-        filled = min(_BATCH, n - start)
-        for row in range(filled):
-            for column in range(dim):
-                rows[row, column] = points[start + row, column] - cloud.origin[column]
-        for first in range(0, len(cloud.offsets), WIDE):
-            for group in range(0, filled, ROWS):
-                sums = products(rows, (group, 0), cloud.directions, first * dim)
-                for row in range(ROWS):
-                    store(scores, (group + row, first), sums[row] + wide_at(cloud.offsets, first))
-        for row in range(filled):
-            least[:], point = np.finfo(float32).max, start + row
-            for first in range(0, scores.shape[1], WIDE):
-                values = wide_at(scores, (row, first))
-                mask = at_most(values, least[last])
-                while mask:
-                    flat, place = first + lowest_lane(mask), last
-                    while place and scores[row, flat] < least[place - 1]:
-                        least[place], flats[point, place] = least[place - 1], flats[point, place - 1]
-                        place -= 1
-                    least[place], flats[point, place] = scores[row, flat], flat
-                    mask &= (mask - 1) & at_most(values, least[last])
 
 
 @kernel
@@ -76,7 +41,7 @@ def project(
     squares: Out[Floats],
     estimates: Out[Floats],
 ) -> None:
-    """For each pair of a point and one of its `flats`, taken in the flats' `order`: as `Assigner._project`."""
+    """For the pairs of a point and one of its `flats` that `order` lists, flat by flat: as `Assigner._project`."""
     pairs, tried, dim = flats.ravel(), flats.shape[1], points.shape[1]
     offsets = np.zeros((ROWS, cloud.axes.shape[2]), float32)
     own, weighted = np.zeros((ROWS, pulls.shape[1]), float32), np.zeros((ROWS, pulls.shape[1]), float32)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32
 
+from ttpc.kernels.centres import Centres, to_centres
 from ttpc.kernels.compiling import Floats, Floats2, Floats3, Floats4, Ints2, Levels4, Out, Words3, kernel
 from ttpc.kernels.simd import (
     NARROW,
@@ -26,21 +27,15 @@ from ttpc.kernels.simd import (
     wide_at,
 )
 
-_LEAST_STEP = 1e-30  # keeps its inverse finite
-
 
 class Outline(NamedTuple):
-    """What bounds the flats, in int8. Zeros pad `rank` and the centres' `count`."""
+    """What bounds the flats, in int8. Zeros pad `rank`."""
 
-    origin: Floats  # [dim]
-    centres: Words3  # [1, count, words], less the origin and times -2
-    centre_readings: Floats2  # [count, 3]: the step, what unsigned queries add to a product, and the offset
+    centres: Centres
     axes: Words3  # [count, rank, words]
     readings: Floats3  # [count, rank, 3], likewise
     radii: Floats  # [count]
-    centre_errors: Floats  # [count]: how far rounding has moved a centre
     axis_errors: Floats  # [count]: how far rounding the axes can move z, for a query of length 1
-    rounding: np.float32  # float32's worst relative error in a squared distance
     promise: np.float32
 
 
@@ -58,64 +53,29 @@ class Contents(NamedTuple):
 
 
 @kernel
-def _fill_tile(queries: Floats2, origin: Floats, tile: Out[Words3], sizes: Out[Floats2]) -> None:
-    """Write up to WIDE queries, less the origin, into the columns of `tile`, as their levels plus 128.
-
-    `sizes` [3, WIDE] gets each one's step, its squared length as rounded, and its squared error.
-    """
-    dim, words = len(origin), tile.shape[1]
-    values, levels = np.zeros(4 * words, float32), np.zeros(4 * words, np.uint8)
-    bits, packed = values.view(np.uint32), levels.view(np.int32)
-    for lane in range(len(queries)):
-        own, error, largest = float32(0), float32(0), np.uint32(0)
-        for column in range(dim):
-            values[column] = queries[lane, column] - origin[column]
-        for column in range(dim):  # without its sign a float sorts as its bits do, and this loop is vectorised
-            largest = max(largest, np.uint32(bits[column] & np.uint32(0x7FFFFFFF)))
-        step = max(np.uint32(largest).view(float32), float32(_LEAST_STEP)) / float32(127)
-        for column in range(dim):
-            level = np.rint(values[column] * (float32(1) / step))
-            own += (level * step) * (level * step)
-            error += (values[column] - level * step) * (values[column] - level * step)
-            levels[column] = np.int32(level + float32(128))
-        for word in range(words):
-            tile[lane // NARROW, word, lane % NARROW] = packed[word]
-        sizes[0, lane], sizes[1, lane], sizes[2, lane] = step, own, error
-
-
-@kernel
 def bound_flats(
     queries: Floats2, outline: Outline, tile: Out[Words3], bounds: Out[Floats2], firsts: Out[Floats], owns: Out[Floats]
 ) -> None:
     """Fill `bounds` [count, n], each query's most promising flat, and its squared distance from the origin.
 
-    `tile` is room for the panels of WIDE queries. A flat's points lie in a ball, whose bound needs only the centre.
+    A flat's points lie in a ball, whose bound needs only the centre.
     The axes are read only if that ball comes as near to one of the tile's queries as that query's nearest centre.
     """
-    origin, centres, centre_readings, axes, readings, radii, centre_errors, axis_errors, rounding, share = outline
-    sizes, to_centres = np.zeros((3, WIDE), float32), np.empty((centres.shape[1], WIDE), float32)
+    centres, axes, readings, radii, axis_errors, share = outline
+    sizes, every = np.zeros((3, WIDE), float32), np.empty((centres.words.shape[1], WIDE), float32)
     for start in range(0, len(queries), WIDE):
-        _fill_tile(queries[start : start + WIDE], origin, tile, sizes)
+        to_centres(queries[start : start + WIDE], centres, tile, sizes, every)
         step, own, query_error = wide_at(sizes, (0, 0)), wide_at(sizes, (1, 0)), root(wide_at(sizes, (2, 0)))
         store(owns, start, own)
-        own, length = own * (1 - rounding), root(own)
-
-        nearest = wide(np.inf)
-        for group in range(0, len(radii), ROWS):
-            sums = products(centres, (0, group, 0), tile, 0)
-            for row in range(ROWS):
-                store(to_centres, (group + row, 0), sums[row])
-            for flat in range(group, min(group + ROWS, len(radii))):
-                to_centre = wide_at(to_centres, (flat, 0)) * centre_readings[flat, 0] - centre_readings[flat, 1]
-                to_centre = to_centre * step + centre_readings[flat, 2] + own
-                store(to_centres, (flat, 0), to_centre)
-                nearest = if_less(to_centre, nearest, to_centre, nearest)
+        length, nearest = root(own), wide(np.inf)
+        for flat in range(len(radii)):
+            nearest = if_less(wide_at(every, (flat, 0)), nearest, wide_at(every, (flat, 0)), nearest)
         nearest = root(if_less(nearest, 0, 0, nearest))
 
         first, least = wide(0), wide(np.inf)
         for flat in range(len(radii)):
-            to_centre, inside = wide_at(to_centres, (flat, 0)), wide(0)
-            to_ball = root(if_less(to_centre, 0, 0, to_centre)) - (radii[flat] + centre_errors[flat]) - query_error
+            to_centre, inside = wide_at(every, (flat, 0)), wide(0)
+            to_ball = root(if_less(to_centre, 0, 0, to_centre)) - (radii[flat] + centres.errors[flat]) - query_error
             if at_most(to_ball, nearest) == 0:
                 store(bounds, (flat, start), if_less(0, to_ball, to_ball * to_ball, 0))
                 continue
@@ -128,7 +88,7 @@ def bound_flats(
             longest = root(inside) + length * axis_errors[flat]
             reached = if_less(longest, radii[flat], longest, radii[flat])
             square = to_centre - reached * (2 * longest - reached)
-            distance = root(if_less(square, 0, 0, square)) - query_error - centre_errors[flat]
+            distance = root(if_less(square, 0, 0, square)) - query_error - centres.errors[flat]
             store(bounds, (flat, start), if_less(distance, 0, 0, distance * distance))
             promise = to_centre - inside * share
             first, least = if_less(promise, least, flat, first), if_less(promise, least, promise, least)
@@ -152,7 +112,7 @@ def open_flats(
     Flat by flat, so that each is read once for all its queries. `differences` [ROWS, dim] is room. Returns the number
     of (query, flat) pairs opened.
     """
-    origin, radii, rounding = outline.origin, outline.radii, outline.rounding
+    origin, radii, rounding = outline.centres.origin, outline.radii, outline.centres.rounding
     centres, slopes, levels, scales, codes, norms, spreads, num_codes = contents
     pulls = np.zeros((ROWS, scales.shape[1]), float32)
     n, last, opened = len(queries), squares.shape[1] - 1, 0

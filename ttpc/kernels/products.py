@@ -64,7 +64,6 @@ def dot(query: np.ndarray, dim: int, data: np.ndarray, at: int, as_bytes: bool) 
         sums = sums + narrow_at(query, i) * (bytes_at(data, at + i) if as_bytes else narrow_at(data, at + 4 * i))
     result = total(sums)
     for i in range(whole, dim):
-        result += float_at(query, i) * (
-            np.float32(word_at(data, at + i) & 255) if as_bytes else float_at(data, at + 4 * i)
-        )
+        value = np.float32(word_at(data, at + i) & 255) if as_bytes else float_at(data, at + 4 * i)
+        result += float_at(query, i) * value
     return result

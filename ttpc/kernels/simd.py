@@ -5,6 +5,7 @@ and with scalars. An index is a tuple, or one number that counts the array's own
 Nothing checks it, and it needs no alignment. All but the int8 products compile for any processor.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -36,10 +37,15 @@ intrinsic: Any = extending.intrinsic  # its annotations keep the first argument,
 
 def empty(*shape: int, dtype: Any = np.float32) -> np.ndarray:
     """Aligned to a line: a vector that straddles two takes twice as long to load."""
-    size = np.dtype(dtype).itemsize * int(np.prod(shape))
+    size = np.dtype(dtype).itemsize * math.prod(shape)
     memory = np.empty(size + LINE, np.uint8)
     start = -memory.ctypes.data % LINE
     return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def zeros(*shape: int, dtype: Any = np.float32) -> np.ndarray:
+    (array := empty(*shape, dtype=dtype)).fill(0)
+    return array
 
 
 def padded(values: Any, *multiples: int, value: float = 0) -> np.ndarray:

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from ttpc import contraction, quantize
 from ttpc.kernels import flats as kernels
+from ttpc.kernels.centres import empty_tile, in_words, rounded_centres
 from ttpc.kernels.compiling import in_parallel
-from ttpc.kernels.simd import NARROW, ROWS, TOP_LEVEL, WIDE, empty, padded, panels
+from ttpc.kernels.simd import NARROW, ROWS, WIDE, empty, padded, panels, zeros
 from ttpc.search.flats import PROMISE, Flats, Found
 
 _BOUNDS = 1 << 21  # held at once by a thread: they stay in the last-level cache, and each flat still has many queries
@@ -61,15 +62,13 @@ class CompiledSearch:
     def bound(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Bounds [count, n]; each query's most promising flat; its squared distance from the origin. `n` is padded."""
         width = len(queries) + -len(queries) % WIDE
-        tile = empty(WIDE // NARROW, self._outline.axes.shape[2], NARROW, dtype=np.int32)
-        tile.fill(0)
         results = empty(len(self._outline.radii), width), empty(width), empty(width)
-        kernels.bound_flats(queries, self._outline, tile, *results)
+        kernels.bound_flats(queries, self._outline, empty_tile(self._outline.centres), *results)
         return results
 
     def _search_block(self, queries: np.ndarray, squares: np.ndarray, indices: np.ndarray, sizes: np.ndarray) -> None:
         bounds, firsts, owns = self.bound(queries)
-        room = padded(np.zeros((ROWS, queries.shape[1]), np.float32))
+        room = zeros(ROWS, queries.shape[1])
         kernels.open_flats(queries, self._outline, self._contents, room, bounds, firsts, squares, indices, sizes)
         # Subtracting the origin rounds the query itself. That error grows with its length, not with the square.
         with np.errstate(over="ignore"):
@@ -77,31 +76,17 @@ class CompiledSearch:
 
 
 def _outline(flats: Flats) -> kernels.Outline:
-    axes, centres = flats.axes.double(), flats.centres
-    centre_words, centre_readings, rounded = _words(-2 * centres.double()[None])
-    rounded, centre_errors = rounded[0] / -2, (centres + rounded[0] / 2).norm(dim=1)
-    axis_words, readings, rounded_axes = _words(axes)
+    axes = flats.axes.double()
+    centres, rounded = rounded_centres(flats.origin, flats.centres.double(), flats.rounding)
+    axis_words, readings, rounded_axes = in_words(axes)
     lost = axes - rounded_axes
     axis_errors = torch.linalg.eigvalsh(lost @ lost.mT)[:, -1].clamp_min(0).sqrt()
-    centre_readings[0, :, 2] = (1 - flats.rounding) * rounded.square().sum(1)
     readings[..., 2] = -(axes @ rounded[..., None])[..., 0]
     return kernels.Outline(
-        padded(flats.origin),
-        centre_words,
-        padded(centre_readings[0]),
+        centres,
         axis_words,
         padded(readings, ROWS, 1),
         padded(flats.radii * (1 + flats.rounding)),
-        padded(centre_errors.float()),
         padded(axis_errors.float() + flats.rounding),
-        np.float32(flats.rounding),
         np.float32(PROMISE),
     )
-
-
-def _words(vectors: Tensor) -> tuple[np.ndarray, Tensor, Tensor]:
-    """`vectors` [..., dim] as the kernels multiply them; their readings, without the offset; what they have become."""
-    steps = (vectors.abs().amax(-1, keepdim=True) / TOP_LEVEL).float()
-    levels = (vectors / steps).nan_to_num_().round_().clamp_(-TOP_LEVEL, TOP_LEVEL)
-    readings = torch.cat([steps, 128 * steps * levels.sum(-1, keepdim=True), torch.zeros_like(steps)], -1).float()
-    return padded(levels.to(torch.int8), ROWS, 4).view(np.int32), readings, levels * steps

@@ -19,7 +19,6 @@ _SMALLEST, _LARGEST = 1e-30, 1e30  # squares between these are far from float32'
 _COMPILED_LEAST_SIZE = 1 << 13  # numbers in the flats' axes: a smaller cloud does not repay importing numba
 _COMPILED_LEAST_RANK = 4  # the kernels pad a flat to 16 axes
 _COMPILED_MOST_K = 64  # they keep the k best by insertion
-_COMPILED_MOST_DIM = (1 << 31) // (255 * 127)  # beyond, a sum of int8 products could overflow
 
 # Flats for a rare need are several times a cloud's size, and a server holds many clouds. So only the last one's stay.
 _spare: "weakref.WeakKeyDictionary[ExactSearch, dict[torch.dtype, Flats]]" = weakref.WeakKeyDictionary()
@@ -85,5 +84,5 @@ class ExactSearch:
 
 def _suits_kernels(flats: Flats) -> bool:
     large = flats.rank >= _COMPILED_LEAST_RANK and flats.axes.numel() >= _COMPILED_LEAST_SIZE
-    bounded = flats.table is not None and len(flats.origin) <= _COMPILED_MOST_DIM
+    bounded = flats.table is not None and len(flats.origin) <= paths.MOST_INT8_DIM
     return large and bounded and flats.dtype == torch.float32 and paths.search_path(flats.device) == "int8"

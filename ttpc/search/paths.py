@@ -2,6 +2,7 @@
 
 import torch
 
+MOST_INT8_DIM = (1 << 31) // (255 * 127)  # beyond, a sum of int8 products could overflow
 MEANINGS = {
     "int8": "compiled kernels; int8 products rule flats out, and float32 searches the rest",
     "torch": "torch's float32 products; the compiled kernels need numba and an x86 processor with AVX2",

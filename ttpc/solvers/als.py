@@ -92,18 +92,19 @@ class ALS:
         cores, known = start or [], None
         for number in range(self.rounds):
             if number and self.tail_power:
-                if known is None:
+                if known is None or number == restarts:
                     known = assign_all(cores, source)
                 else:
-                    reassign(cores, source, known, _due(known.squares, number))
+                    reassign(cores, source, known, _due(known.squares, number), afresh=number < restarts)
                 weights += error_weights(known.squares, self.tail_power, group)
             # A cloud that is about to be replaced only has to show where the errors are.
             passing = number + 1 < min(restarts, self.rounds)
             chosen, chosen_weights = group.draw(weights, size // 2 if passing else size)
             points = source.take(chosen)
             if number < restarts:
-                cores, known = structured_start(points, chosen_weights, layout.shape, layout.ranks, group), None
-            found = assigner(cores, points.dtype)(points, None if known is None else known.flats[chosen])
+                cores = structured_start(points, chosen_weights, layout.shape, layout.ranks, group)
+            nearby = None if known is None or number < restarts else known.flats[chosen]
+            found = assigner(cores, points.dtype)(points, nearby)
             sweeps = 1 if passing else self.sweeps
             cores, found = self._sweeps(cores, points, chosen_weights, found, sweeps, group, advance)
             advance(self.sweeps - sweeps)

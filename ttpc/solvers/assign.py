@@ -1,7 +1,8 @@
 """The assignment step: a near cell for each point. Fitting needs it fast more than exact.
 
 A point is projected only on the few flats with the nearest centres. A ridge regression estimates how near each one's
-points come, and only the most promising have their codes scanned.
+points come, and only the most promising have their codes scanned. In a point's list, a flat that lags far behind the
+best one is replaced by that one, and the compiled kernels skip such repeats.
 """
 
 import math
@@ -14,15 +15,18 @@ from torch import Tensor
 from ttpc import contraction
 from ttpc.search.beam import BeamSearch
 from ttpc.search.paths import search_path
-from ttpc.support.blocks import BLOCK, by_blocks, order_by, smallest
+from ttpc.solvers.kmeans import NearCentres
+from ttpc.support.blocks import by_blocks, order_by, smallest
 from ttpc.support.source import Source
 from ttpc.support.tiles import Tiles
 
 _CANDIDATES = (4, 8)  # flats tried for a point at first: one in 32, within these limits
 _KEPT = 3  # of those, for trying again
+# How far behind a flat may be, as a share of its points' mean squared spread: by its centre, and by its estimate.
+_CENTRE_LAG, _ESTIMATE_LAG = 1.0, 0.3
 _RIDGE = 0.5  # of a flat's mean variance: along axes with less than that, its few codes do not reach a point
 _BEAM = 8
-_LEAST_ROWS, _ROWS_A_FLAT = 2048, 8  # in a CPU's block: few enough for the cache, and enough to share a flat's axes
+_LEAST_ROWS, _ROWS_A_FLAT = 4096, 8  # in a CPU's block: few enough for the cache, and enough to share a flat's axes
 _MAX_SCANNED_CODES = 4096  # past this, a deep cloud is searched with a beam
 _MAX_TABLE = 1 << 24  # and so is any cloud with more points
 
@@ -74,16 +78,14 @@ class Assigner:
 
         parts = by_blocks(prepare, self._count, slices[0].numel(), first.device)
         self._centres, self._axes, self._norms, self._ridges = parts
-        self._origin = self._centres.mean(0)
-        self._directions = -2 * (self._centres - self._origin)
-        self._offsets = self._directions.square().sum(1) / 4
+        self._near, self._spreads = NearCentres(self._centres), self._norms.mean(1)
 
     def __call__(self, points: Tensor, flats: Tensor | None = None) -> Assignment:
-        candidates = min(max(self._count // 32, _CANDIDATES[0]), _CANDIDATES[1], self._count)
+        count = min(max(self._count // 32, _CANDIDATES[0]), _CANDIDATES[1], self._count)
 
         def assign(span: slice) -> Assignment:
             block = points[span]
-            tried = self._nearest_centres(block, candidates) if flats is None else flats[span].long()
+            tried = flats[span].long() if flats is not None else self._abreast(*self._near(block, count), _CENTRE_LAG)
             return self._assign(block, tried)
 
         rows, width = max(_LEAST_ROWS, _ROWS_A_FLAT * self._count), max(points.shape[1], 256)
@@ -92,19 +94,14 @@ class Assigner:
     def _assign(self, points: Tensor, flats: Tensor) -> Assignment:
         n, tried = flats.shape
         pulls, to_centres, estimates = self._project(points, flats)
-        best = estimates.view(n, tried).min(1).indices
-        pairs = best + torch.arange(0, n * tried, tried, device=points.device)
-        chosen = flats.take(pairs)
+        estimates, order = estimates.view(n, tried).topk(min(tried, _KEPT), largest=False)
+        pairs = order[:, 0] + torch.arange(0, n * tried, tried, device=points.device)
+        flats, chosen = self._abreast(estimates, flats.gather(1, order), _ESTIMATE_LAG), flats.take(pairs)
         least, codes = self._scan(pulls.index_select(0, pairs), chosen)
-        if tried > _KEPT:
-            flats = flats.gather(1, estimates.view(n, tried).topk(_KEPT, largest=False).indices)
         return Assignment((least + to_centres.take(pairs)).clamp_min_(0), chosen * self._num_codes + codes, flats.int())
 
-    def _nearest_centres(self, points: Tensor, count: int) -> Tensor:
-        def rank(span: slice) -> tuple[Tensor]:
-            return (smallest(torch.addmm(self._offsets, points[span] - self._origin, self._directions.T), count)[1],)
-
-        return by_blocks(rank, len(points), max(self._directions.shape), points.device, BLOCK // 4)[0]
+    def _abreast(self, squares: Tensor, flats: Tensor, lag: float) -> Tensor:
+        return torch.where(squares - squares[:, :1] <= lag * self._spreads.take(flats), flats, flats[:, :1])
 
     def _project(self, points: Tensor, flats: Tensor) -> tuple[Tensor, ...]:
         """For each (point, flat) pair: `axes @ offset`, `|offset|^2`, and an estimate of the squared distance."""
@@ -128,7 +125,7 @@ class Assigner:
 
 
 class CompiledAssigner(Assigner):
-    """The three heavy steps in compiled kernels, for float32 on the CPU."""
+    """The two heavy steps in compiled kernels, for float32 on the CPU."""
 
     def __init__(self, cores: Sequence[Tensor], dtype: torch.dtype) -> None:
         from ttpc.kernels import assign  # imports numba
@@ -137,9 +134,6 @@ class CompiledAssigner(Assigner):
         super().__init__(cores, dtype)
         self._kernels = assign
         self._packed = assign.Packed(
-            self._origin.numpy(),
-            panels(self._directions.T, WIDE),
-            padded(self._offsets, WIDE, value=torch.inf),
             padded(self._centres),
             panels(self._axes.mT),
             panels(padded(self._ridges, NARROW, NARROW)),
@@ -147,15 +141,12 @@ class CompiledAssigner(Assigner):
             padded(self._norms, WIDE, value=torch.inf),
         )
 
-    def _nearest_centres(self, points: Tensor, count: int) -> Tensor:
-        flats = points.new_zeros(len(points), count, dtype=torch.long)
-        self._kernels.nearest_centres(points.contiguous().numpy(), self._packed, flats.numpy())
-        return flats
-
     def _project(self, points: Tensor, flats: Tensor) -> tuple[Tensor, ...]:
         pairs, rank = flats.numel(), self._packed.ridges.shape[2]
-        results = points.new_empty(pairs, rank), points.new_empty(pairs), points.new_empty(pairs)
-        arrays = (part.contiguous().numpy() for part in (flats, order_by(flats.flatten(), self._count), *results))
+        results = points.new_empty(pairs, rank), points.new_empty(pairs), points.new_full((pairs,), torch.inf)
+        labels = torch.cat([flats[:, :1], flats[:, 1:].masked_fill(flats[:, 1:] == flats[:, :1], self._count)], 1)
+        order = order_by(labels.flatten(), self._count + 1)[: int((labels < self._count).sum())]
+        arrays = (part.contiguous().numpy() for part in (flats, order, *results))
         self._kernels.project(points.contiguous().numpy(), self._packed, *arrays)
         return results
 
@@ -174,7 +165,11 @@ def assign_all(cores: Sequence[Tensor], source: Source) -> Assignment:
     return result
 
 
-def reassign(cores: Sequence[Tensor], source: Source, known: Assignment, rows: Tensor) -> None:
-    """Bring the sorted `rows` of `known` up to date, for a cloud that has moved a little."""
+def reassign(cores: Sequence[Tensor], source: Source, known: Assignment, rows: Tensor, afresh: bool) -> None:
+    """Bring the sorted `rows` of `known` up to date, for a cloud that has moved a little, or else `afresh`."""
     assign = assigner(cores, source.dtype)
-    source.visit(lambda span, block: known.put(rows[span], assign(block, known.flats[rows[span]])), rows)
+
+    def update(span: slice, block: Tensor) -> None:
+        known.put(rows[span], assign(block, None if afresh else known.flats[rows[span]]))
+
+    source.visit(update, rows)

@@ -3,8 +3,41 @@
 import torch
 from torch import Tensor
 
-from ttpc.support.blocks import nearest_rows, sum_by, weighted_sums
+from ttpc.search.paths import MOST_INT8_DIM, search_path
+from ttpc.support.blocks import by_blocks, nearest_rows, sum_by, weighted_sums
 from ttpc.support.group import Group
+
+_LEAST_COMPILED_DIM = 8  # in fewer dimensions, most points lie too near a centre for int8 to tell
+_BLOCK_ROWS = 2048
+
+
+class NearCentres:
+    """For each point, the `k` nearest of `centres` but for near ties: their squared distances and rows, both [n, k]."""
+
+    def __init__(self, centres: Tensor) -> None:
+        self._centres, self._rounded = centres, None
+        suits = _LEAST_COMPILED_DIM <= centres.shape[1] <= MOST_INT8_DIM and len(centres) < 1 << 24
+        if suits and centres.dtype == torch.float32 and search_path(centres.device) == "int8":
+            from ttpc.kernels import centres as kernels  # imports numba
+
+            origin = centres.mean(0)
+            self._kernels, self._rounded = kernels, kernels.rounded_centres(origin, centres - origin)[0]
+
+    def __call__(self, points: Tensor, k: int = 1) -> tuple[Tensor, ...]:
+        if (rounded := self._rounded) is None:
+            return nearest_rows(points, self._centres, k)
+
+        def search(span: slice) -> tuple[Tensor, ...]:
+            block = points[span].contiguous()
+            found = (block.new_empty(len(block), k), block.new_empty(len(block), k, dtype=torch.long))
+            sharp, tile = block.new_empty(len(block), dtype=torch.bool), self._kernels.empty_tile(rounded)
+            self._kernels.nearest_centres(block.numpy(), rounded, tile, *(part.numpy() for part in (*found, sharp)))
+            return *found, sharp
+
+        squares, nearest, sharp = by_blocks(search, len(points), 1, points.device, _BLOCK_ROWS)
+        if len(blurred := (~sharp).nonzero()[:, 0]):
+            squares[blurred], nearest[blurred] = nearest_rows(points[blurred], self._centres, k)
+        return squares, nearest
 
 
 def kmeans(points: Tensor, weights: Tensor, count: int, group: Group, iterations: int = 8, sample: int = 0) -> Tensor:
@@ -18,7 +51,7 @@ def kmeans(points: Tensor, weights: Tensor, count: int, group: Group, iterations
     centres = _seeds(points, lengths, weights, count, group)
     weights = weights.to(points.dtype)
     for _ in range(iterations):
-        labels = nearest_rows(points, centres, lengths=lengths)[1][:, 0]
+        labels = NearCentres(centres)(points)[1][:, 0]
         mass = group.sum(sum_by(labels, weights, count))[:, None]
         sums = group.sum(weighted_sums(labels, weights, points, rows, count))
         centres = torch.where(mass > 0, sums / mass, centres)

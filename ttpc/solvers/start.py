@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ttpc.solvers.kmeans import kmeans
-from ttpc.support.blocks import by_blocks, nearest_rows
+from ttpc.solvers.kmeans import NearCentres, kmeans
+from ttpc.support.blocks import by_blocks
 from ttpc.support.group import Group
 from ttpc.support.tiles import Tiles
 
@@ -22,7 +22,7 @@ def structured_start(
     centres = kmeans(points, weights, shape[0], group, _LLOYD_STEPS)
     if len(shape) == 1:
         return [centres.T[..., None].double()]
-    labels = nearest_rows(points, centres)[1][:, 0]
+    labels = NearCentres(centres)(points)[1][:, 0]
     tiles = Tiles(labels, len(centres))
     axes = principal_axes(points, weights, centres, tiles, ranks[0] - 1, group)
 

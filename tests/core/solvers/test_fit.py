@@ -22,6 +22,7 @@ from tests.helpers import (
 from ttpc import TTCloud, losses
 from ttpc.solvers import als, least_squares
 from ttpc.solvers.assign import Assigner, assigner
+from ttpc.solvers.kmeans import NearCentres
 from ttpc.solvers.layout import plan
 from ttpc.support.group import Group
 
@@ -95,6 +96,17 @@ def test_a_sweep_that_does_harm_is_not_kept(monkeypatch):
     good = fit(points, shape=(6, 16), rank=4)
     monkeypatch.setattr(als, "sweep", lambda cores, *_: [2 * core for core in cores])
     assert error(fit(points, init=good), points) == pytest.approx(error(good, points), rel=1e-3)
+
+
+@pytest.mark.parametrize("apart", [0, 300])
+@pytest.mark.parametrize(("dim", "count", "k"), [(37, 70, 4), (9, 3, 3), (200, 1, 1)])
+def test_near_centres_are_the_nearest_but_for_near_ties(dim, count, k, apart):
+    points, centres = randn(201, dim), randn(count, dim, seed=1)
+    points[::2] += apart
+    centres[::2] += apart
+    (squares, rows), every = NearCentres(centres)(points, k), distances(points, centres)
+    torch.testing.assert_close(every.gather(1, rows), every.topk(k, largest=False).values, rtol=0.02, atol=0)
+    torch.testing.assert_close(every.gather(1, rows).float(), squares.sqrt(), rtol=0.02, atol=0)
 
 
 @pytest.mark.parametrize("kind", [Assigner, assigner])
