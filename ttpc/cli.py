@@ -107,5 +107,10 @@ def toy(
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    ann: Commands = {"build": commands.build, "search": commands.search, "eval": commands.evaluate}
+    ann: Commands = {
+        "build": commands.build,
+        "search": commands.search,
+        "verify": commands.verify,
+        "eval": commands.evaluate,
+    }
     return run("ttpc", "Tensor-train point clouds.", {"fit": fit, "toy": toy, "ann": ann}, argv)

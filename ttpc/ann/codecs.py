@@ -4,7 +4,6 @@ A code is followed by a float32, the part of the vector's score that no query ch
 """
 
 import re
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from ttpc.ann.extra import require
 from ttpc.ann.tree import Tree
 from ttpc.kernels.scan import CENTROIDS, FLAT, PRODUCT, SCALAR
 from ttpc.kernels.simd import panels
+from ttpc.support.lazy import Once
 
 SAMPLE = 256 * CENTROIDS  # residuals to train on: as many as faiss would keep
 _STEPS = 255  # of faiss's 8-bit grid, each of whose values stands for the middle of its step
@@ -64,7 +64,7 @@ class Codec:
         quantizer.train(residuals)
         return cls(dim, faiss.vector_to_array(quantizer.centroids).reshape(parts, CENTROIDS, -1))
 
-    @cached_property
+    @Once
     def _quantizer(self) -> Any:
         faiss = require("faiss")
         if self.kind == SCALAR:
@@ -75,7 +75,7 @@ class Codec:
             faiss.copy_array_to_vector(self.codebook.ravel(), quantizer.centroids)
         return quantizer
 
-    @cached_property
+    @Once
     def _parts(self) -> list[Tree]:
         return [Tree([torch.from_numpy(centroids).T[..., None]]) for centroids in self.codebook]
 

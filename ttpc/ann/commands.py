@@ -1,4 +1,4 @@
-"""`ttpc ann build`, `search` and `eval`. Each imports what it needs, so that `--help` answers at once."""
+"""`ttpc ann build`, `search`, `verify` and `eval`. Each imports what it needs, so that `--help` answers at once."""
 
 import os
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ def build(
         base: The vectors: a file, or a quoted pattern for the pieces of one. Their ids are their row numbers.
         output: The index file to write.
         rows: Use only the first so many.
-        shape: The cloud's shape. By default about one bucket for 16 vectors.
+        shape: The cloud's shape. By default about one bucket for 16 vectors, laid out to suit a sample.
         rank: The cloud's rank.
         metric: euclidean, cosine or inner_product. By default what an HDF5 file says, or else euclidean.
         codec: flat stores vectors whole, sq8 a byte a number, and pqM, as in pq16, M bytes a vector.
@@ -125,6 +125,18 @@ def search(
     print(f"{output}: {k} neighbours for each of {len(points):,} queries.")
 
 
+def verify(index: str) -> None:
+    """Read a whole index file, and fail if a byte of it has changed since it was written.
+
+    Args:
+        index: An index file.
+    """
+    from ttpc.ann.index import TTIndex
+
+    (opened := TTIndex.load(index)).verify()
+    print(f"{index} is whole: {len(opened):,} vectors.")
+
+
 def evaluate(
     *,
     base: str,
@@ -143,6 +155,7 @@ def evaluate(
     peers: list[str] | None = None,
     seed: int = 0,
     device: str = "cpu",
+    k: int = 1,
 ) -> None:
     """The paper's evaluation against GNO-IMI, and a race against faiss.
 
@@ -152,7 +165,7 @@ def evaluate(
         ground_truth: Their neighbours' ids. An HDF5 base has its own; otherwise they are computed and cached.
         output: The folder for the tables and the figure.
         rows: Use only the first so many base vectors.
-        shape: The cloud's shape. By default about one bucket for 16 vectors.
+        shape: The cloud's shape. By default about one bucket for 16 vectors, laid out to suit a sample.
         ranks: An index is built for each. By default one, of the default rank.
         metric: euclidean or cosine. By default what an HDF5 file says, or else euclidean.
         codec: flat, sq8 or pqM, for our indexes and the default peers. With pqM, all rerank from the base, in memory.
@@ -163,6 +176,7 @@ def evaluate(
         peers: faiss factory strings to race, or none. By default those that suit the size and the codec.
         seed: Seed of the samples and the solvers.
         device: Where to train the clouds.
+        k: Neighbours that a query asks for in the race.
     """
     from ttpc.ann import metrics
     from ttpc.ann.evaluation import report, run, truth
@@ -177,13 +191,15 @@ def evaluate(
         ground_truth = ground_truth or (base if rows is None else None)
     points = metrics.load(read_vectors(queries, "test"), metric, "queries", vectors.shape[1])
     positive_int(len(points), "The number of queries")
+    if positive_int(k, "k") > len(vectors):
+        raise ValueError(f"k={k} is more than the {len(vectors)} base vectors. Ask for fewer.")
     settings = run.Settings(
         metric, shape, ranks, solver, solver_options or {}, baselines, baseline_size, peers, seed, device, codec
     )
     if ground_truth is None:
-        nearest = truth.cached(vectors, points, metric, Path(output))
+        nearest = truth.cached(vectors, points, metric, Path(output), k)
     else:
-        nearest = truth.checked(read_vectors(ground_truth, "neighbors"), vectors, points, metric)
+        nearest = truth.checked(read_vectors(ground_truth, "neighbors"), vectors, points, metric, k)
     Path(output).mkdir(parents=True, exist_ok=True)
     print(report.write(run.evaluate(vectors, points, nearest, settings, Path(output)), Path(output)))
 

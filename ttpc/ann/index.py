@@ -13,7 +13,7 @@ from ttpc.ann.rerank import Originals, default_candidates
 from ttpc.ann.store import index_file, merging
 from ttpc.ann.store.lists import Lists
 from ttpc.ann.store.segment import Rows
-from ttpc.ann.tree import Tree
+from ttpc.ann.tree import REACH, Tree
 from ttpc.cloud import TTCloud
 from ttpc.kernels.rows import check_bytes, to_distances
 from ttpc.storage import StrPath
@@ -36,10 +36,10 @@ class TTIndex:
         training.check_buckets(cloud.shape)
         self.cloud, self.metric = cloud.to("cpu"), metrics.check_metric(metric)
         self._tree = Tree(self.cloud.cores)
-        self._start_with(Codec(cloud.dim))
+        self._start_with(Codec(cloud.dim), REACH)
 
-    def _start_with(self, codec: Codec) -> None:
-        self._codec, self._lists = codec, Lists(self._tree, codec, self.metric == "inner_product")
+    def _start_with(self, codec: Codec, reach: float) -> None:
+        self._codec, self._lists = codec, Lists(self._tree, codec, self.metric == "inner_product", reach)
 
     @classmethod
     def train(
@@ -61,8 +61,9 @@ class TTIndex:
 
         Args:
             vectors: `[n, dim]`. Only a sample is kept in memory.
-            shape: The cloud's shape, whose product is the number of buckets. By default about one for 16 vectors.
-            rank: The cloud's rank. By default 8 to 12 for two cores, and 32 for more.
+            shape: The cloud's shape, whose product is the number of buckets. By default about one for 16 vectors,
+                in as many flats as the sample asks for.
+            rank: The cloud's rank. By default up to 16 for two cores, and 32 for more.
             metric: `"euclidean"`, `"cosine"` or `"inner_product"`.
             codec: `"flat"` stores vectors whole, `"sq8"` a byte a number, and `"pqM"`, as in `"pq16"`, M bytes.
             solver: `"als"`, or `"paper"` for the paper's two stages: Riemannian SGD, then ALS. `"auto"` is a faster
@@ -76,9 +77,10 @@ class TTIndex:
         plan = training.Plan(vectors, shape, rank, codec, solver, sample, device, options)
         points = metrics.load(vectors, metrics.check_metric(metric), "vectors", most=plan.sample, seed=seed)
         index = cls(plan.fit(points, seed, progress), metric)
+        tree, trained, some = index._tree, index._codec, training.codec_sample(points, seed, codec)
         if codec != "flat":
-            some = training.codec_sample(points, seed)
-            index._start_with(Codec.train(codec, some - index._tree.points(index._tree.assign(some)[1]), seed))
+            trained = Codec.train(codec, some - tree.points(tree.assign(some)[1]), seed)
+        index._start_with(trained, tree.reach_for(some[: training.TRIAL_QUERIES]))
         return index
 
     @property
@@ -106,7 +108,7 @@ class TTIndex:
         source, lists = Source(vectors, "vectors", "cpu", self._codec.dim), self._lists
         ids = None if ids is None else _checked_ids(ids, "ids", source.count)
         with (
-            lists.changing,
+            lists.gate.changing,
             progress_bar("Adding vectors", source.count, progress and source.count > _QUIET) as advance,
         ):
             first = len(self) if lists.unused_id is None else lists.unused_id
@@ -170,7 +172,7 @@ class TTIndex:
             queries: `[n, dim]`.
             k: Neighbours for each query.
             nprobe: Buckets to scan. Probing every one is exact for the vectors as they are stored.
-            beam: Nodes kept on each level above the buckets. By default it grows with `nprobe`.
+            beam: Nodes kept on each level above the buckets. By default it grows with `nprobe`, as the sample asked.
             rerank: The vectors that were added, or their file, each in the row of its id. The best by their codes are
                 scored again from these, so the distances are exact.
             candidates: How many are scored again. By default `4 * k`, and at least 64.
@@ -210,19 +212,31 @@ class TTIndex:
         return scores, ids
 
     def save(self, path: StrPath) -> None:
-        """Write one file. An earlier file stays whole until the new one is."""
+        """Write one file. An earlier file stays whole until the new one is. What is copied from a file is checked."""
         index_file.save(path, self.cloud, self.metric, self._codec, self._lists)
+
+    def verify(self) -> None:
+        """Read the whole file that the index was loaded from, and raise a ValueError if a byte of it has changed.
+
+        So does a file of format 1 or 2, which has no checksum. Vectors that are only in memory are not checked.
+        """
+        for segment in self._lists.segments:
+            if segment.file:
+                segment.file.verify()
 
     @classmethod
     def load(cls, path: StrPath) -> "TTIndex":
-        """Open a saved index. Its vectors stay on disk, memory-mapped; adding or removing does not change the file."""
+        """Open a saved index. Its vectors stay on disk, memory-mapped; adding or removing does not change the file.
+
+        A file of up to 256 MiB is checked whole. For the vectors of a larger one, call `verify`.
+        """
         contents = index_file.load(path)
         index = cls(contents.cloud, contents.metric)
         index._fill(contents)
         return index
 
     def _fill(self, contents: index_file.Contents) -> None:
-        self._start_with(contents.codec)
+        self._start_with(contents.codec, contents.reach)
         self._lists.extend(contents.segments)
         self._lists.unused_id = contents.unused_id
 
@@ -233,8 +247,7 @@ class TTIndex:
         return {name: value for name, value in vars(self).items() if name not in own} | {"_file": file.getvalue()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        data = state["_file"]
-        contents = index_file.read(io.BytesIO(data), "The pickle", lambda size: np.frombuffer(data, np.uint8, size))
+        contents = index_file.unpickle(state["_file"])
         TTIndex.__init__(self, contents.cloud, contents.metric)
         self._fill(contents)
         vars(self).update((name, value) for name, value in state.items() if name != "_file")

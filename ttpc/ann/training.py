@@ -12,10 +12,18 @@ import ttpc
 from ttpc.ann import codecs
 from ttpc.ann.flats import fit_flats
 from ttpc.fitting import make_solver
+from ttpc.search.precision import full_precision
+from ttpc.solvers.kmeans import NearCentres
+from ttpc.solvers.layout import MAX_RANK
+from ttpc.solvers.start import structured_start
 from ttpc.support.checks import positive_int
+from ttpc.support.group import Group
 from ttpc.support.source import Source
 
 MAX_BUCKETS = 1 << 26
+TRIAL_QUERIES = 128  # that show how wide a beam must be
+_TRIAL_VECTORS, _TRIAL_FLATS = (2048, 8192), 32  # the least and the most vectors that show what a flat explains
+_LEAST_CODES, _MOST_FLATS = 8, 1 << 14  # with fewer codes, opening a flat costs more than it saves
 
 
 def check_buckets(shape: Sequence[int]) -> int:
@@ -38,12 +46,35 @@ def default_rank(shape: Sequence[int], dim: int) -> int:
     return min(dim + 1, max(8, int(shape[-1]).bit_length()) if len(shape) <= 2 else 32)
 
 
+def explained_share(points: Tensor, seed: int) -> float:
+    """The share of a cluster's variance that lies along its 7 leading axes, on vectors that did not choose them."""
+    group = Group(points.device, seed)
+    points = points[torch.randperm(len(points), generator=group.generator, device="cpu")[: _TRIAL_VECTORS[1]]]
+    unseen, seen = points.tensor_split([len(points) // 8])
+    flats = structured_start(seen, torch.ones_like(seen[:, 0]), (_TRIAL_FLATS, 1), (8,), group)[0].transpose(0, 1)
+    own = flats[NearCentres(flats[..., 0].float())(unseen)[1][:, 0]]
+    offsets, axes = unseen - own[..., 0], (own[..., 1:] / own[..., 1:].norm(dim=1, keepdim=True)).nan_to_num()
+    return float(((offsets[:, None] @ axes).square().sum() / offsets.square().sum()).nan_to_num(1))
+
+
+def suited_shape(shape: Sequence[int], points: Tensor, seed: int) -> tuple[int, ...]:
+    """As many buckets, in up to 8 times the flats where a flat explains less than half of its vectors' variance.
+
+    It explains about 0.65 of image patches, 0.3 of Deep1B and 0.2 of sentence embeddings.
+    """
+    share = explained_share(points, seed) if len(points) >= _TRIAL_VECTORS[0] else 1
+    doublings = round(2 * math.log2(0.5 / max(share, 0.01)))
+    factor = max(1, min(1 << max(0, doublings), 8, shape[1] // _LEAST_CODES, _MOST_FLATS // shape[0]))
+    return shape[0] * factor, shape[1] // factor
+
+
 def default_sample(buckets: int) -> int:
     return min(1 << 21, max(1 << 17, 4 * buckets))
 
 
-def codec_sample(points: Tensor, seed: int) -> np.ndarray:
-    return points.numpy()[np.random.default_rng(seed).permutation(len(points))[: codecs.SAMPLE]]
+def codec_sample(points: Tensor, seed: int, codec: str) -> np.ndarray:
+    count = TRIAL_QUERIES if codec == "flat" else codecs.SAMPLE
+    return points.numpy()[np.random.default_rng(seed).permutation(len(points))[:count]]
 
 
 class Plan:
@@ -65,7 +96,7 @@ class Plan:
             raise ValueError("vectors are empty. Pass at least one.")
         self.shape, self.device = default_shape(source.count) if shape is None else shape, device
         buckets = check_buckets(self.shape)
-        self.rank = default_rank(self.shape, source.dim) if rank is None else positive_int(rank, "rank")
+        self._free, self.rank = shape is None, None if rank is None else positive_int(rank, "rank")
         self.sample = default_sample(buckets) if sample is None else positive_int(sample, "sample")
         codecs.check_codec(codec, source.dim, min(source.count, self.sample))
         if solver not in ("auto", "als", "paper"):
@@ -84,10 +115,13 @@ class Plan:
             make_solver(*stage)
 
     def fit(self, points: Tensor, seed: int, progress: bool) -> ttpc.TTCloud:
-        if not self._stages:
-            with torch.autocast("cpu", enabled=False):
-                return fit_flats(points, (int(self.shape[0]), int(self.shape[1])), self.rank, seed, progress)
-        size: dict[str, Any] = {"shape": self.shape, "rank": self.rank}
+        with torch.no_grad(), full_precision(points.device):
+            shape = suited_shape(self.shape, points, seed) if self._free else self.shape
+            # Vectors that need more flats also need every axis that the kernels, which pad to 16, give for nothing.
+            rank = default_rank(shape, points.shape[1]) if shape == self.shape else min(MAX_RANK, shape[1])
+            if not self._stages:
+                return fit_flats(points, (int(shape[0]), int(shape[1])), self.rank or rank, seed, progress)
+        size: dict[str, Any] = {"shape": shape, "rank": self.rank or rank}
         for solver, options in self._stages:
             cloud = ttpc.fit(points, **size, solver=solver, seed=seed, device=self.device, progress=progress, **options)
             size = {"init": cloud}

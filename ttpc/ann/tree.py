@@ -14,6 +14,9 @@ from ttpc.kernels.simd import NARROW, empty, panels
 from ttpc.support.blocks import spans
 
 BEAM = 8  # for adding, and the least for searching: so a stored vector finds its own bucket first
+REACH = 8.0  # buckets that a descent scores for each that it gives, unless a sample says otherwise
+_TRIED_BEAMS = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256)
+_TRIED_PROBES, _AGREEMENT = 64, 0.95  # a beam is wide enough if it gives this share of the widest one's buckets
 
 
 class Tree:
@@ -69,19 +72,39 @@ class Tree:
 
     def assign(self, vectors: np.ndarray, beam: int = BEAM) -> tuple[np.ndarray, np.ndarray]:
         """Each float32 vector's squared distance to its bucket, and the bucket: both [n]."""
-        squares, buckets = np.empty((len(vectors), 1), np.float32), np.empty((len(vectors), 1), np.int64)
-        tables = (*self.tables, False, self.gains, beam)
-        in_parallel(lambda span: descend(vectors[span], *tables, squares[span], buckets[span]), len(vectors))
+        squares, buckets = self.descend(vectors, False, self.gains, beam, 1)
         if (buckets < 0).any():
             raise ValueError("The squared distances from these vectors to the cloud overflow float32. Rescale them.")
         return squares[:, 0], buckets[:, 0]
+
+    def descend(
+        self, queries: np.ndarray, inner: bool, gains: np.ndarray, beam: int, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        scores, buckets = np.empty((len(queries), count), np.float32), np.empty((len(queries), count), np.int64)
+        tables = (*self.tables, inner, gains, beam)
+        if len(queries) == 1:  # sharing out would take a tenth of its time
+            descend(queries, *tables, scores, buckets)
+        else:
+            in_parallel(lambda span: descend(queries[span], *tables, scores[span], buckets[span]), len(queries))
+        return scores, buckets
+
+    def reach_for(self, vectors: np.ndarray) -> float:
+        """The reach that queries like these need. The less a flat's centre says of its points, the larger it is."""
+        if len(self.shape) != 2 or self.shape[0] <= BEAM:
+            return REACH
+        best = self.descend(vectors, False, self.gains, _TRIED_BEAMS[-1], _TRIED_PROBES)[1]
+        for beam in _TRIED_BEAMS:
+            found = self.descend(vectors, False, self.gains, beam, _TRIED_PROBES)[1]
+            if (best[..., None] == found[:, None]).any(2).mean() >= _AGREEMENT:
+                break
+        return beam * self.shape[1] / _TRIED_PROBES
 
 
 class Probe:
     """The tree as a search sees it: a node with no vector below it is closed, by an infinite gain."""
 
-    def __init__(self, tree: Tree, inner: bool) -> None:
-        self._tree, self._inner = tree, inner
+    def __init__(self, tree: Tree, inner: bool, reach: float = REACH) -> None:
+        self._tree, self._inner, self._reach = tree, inner, reach
         self._gains = np.full_like(tree.gains, np.inf)
         # For each level, how many open children each node above it has; and how many of its nodes are open.
         self._children = [np.zeros(math.prod(tree.shape[:level]), np.int32) for level in range(len(tree.shape))]
@@ -109,9 +132,9 @@ class Probe:
             nodes = parents[(before == 0) | (after == 0)]
 
     def beam_for(self, nprobe: int) -> int:
-        """Enough nodes that their open buckets are several times `nprobe`, however sparse those are."""
+        """Enough nodes that their open buckets are `reach` times `nprobe`, however sparse those are."""
         parents = self._open[-2] if len(self._open) > 1 else 1
-        return max(BEAM, nprobe // 8, -(-8 * nprobe * parents // max(1, self._open[-1])))
+        return max(BEAM, nprobe // 8, math.ceil(self._reach * nprobe * parents / max(1, self._open[-1])))
 
     def route(self, nprobe: int, beam: int | None) -> tuple[np.ndarray, int, int]:
         """A descent's gains, its beam, and the buckets it can give."""
@@ -121,11 +144,4 @@ class Probe:
 
     def nearest(self, queries: np.ndarray, nprobe: int, beam: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Scores and open buckets, best first: both [n, at most nprobe], where -1 is no bucket."""
-        *route, nprobe = self.route(nprobe, beam)
-        scores, buckets = np.empty((len(queries), nprobe), np.float32), np.empty((len(queries), nprobe), np.int64)
-        tables = (*self._tree.tables, self._inner, *route)
-        if len(queries) == 1:  # sharing out would take a tenth of its time
-            descend(queries, *tables, scores, buckets)
-        else:
-            in_parallel(lambda span: descend(queries[span], *tables, scores[span], buckets[span]), len(queries))
-        return scores, buckets
+        return self._tree.descend(queries, self._inner, *self.route(nprobe, beam))

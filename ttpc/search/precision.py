@@ -1,5 +1,6 @@
 """Full float32 in matrix products whatever the caller has set, and a home for float64 where a device lacks it."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +12,8 @@ _BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.
 _lock = threading.Lock()
 _users = 0  # torch's setting is the whole process's, so the last thread to leave puts it back
 _undo: list[Callable[[], None]] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -100,3 +101,19 @@ def unravel(indices: Tensor, shape: Sequence[int]) -> list[Tensor]:
         digits.append(indices % size)
         indices = indices // size
     return digits[::-1]
+
+
+def neighbourly_order(points: Tensor) -> Tensor:
+    """An order in which near points are mostly close together: halve along the widest direction, again and again."""
+    values = points.double().numpy()
+
+    def ordered(rows: np.ndarray) -> np.ndarray:
+        if len(rows) <= 2 or not values.shape[1]:
+            return rows
+        centred = values[rows] - values[rows].mean(0)
+        along = centred @ centred[np.square(centred).sum(1).argmax()]
+        for _ in range(4):
+            along = centred @ (along @ centred) / (np.abs(along).max() or 1)
+        return np.concatenate([ordered(half) for half in np.array_split(rows[along.argsort(kind="stable")], 2)])
+
+    return torch.from_numpy(ordered(np.arange(len(values))))

@@ -1,4 +1,4 @@
-"""Packages whose names are imported when first used, so that a command can answer before torch has loaded."""
+"""What is made on first use: a package's names, so that a command can answer before torch loads; and attributes."""
 
 import importlib
 import importlib.util
@@ -24,3 +24,13 @@ def lazy_names(package: str, homes: Mapping[str, str]) -> tuple[Callable[[str], 
         return sorted({*vars(sys.modules[package]), *homes, *getattr(sys.modules[package], "__all__", ())})
 
     return find, names
+
+
+class Once:
+    """Like `functools.cached_property`, without the lock that Python 3.11 gives it, which a fork can leave held."""
+
+    def __init__(self, make: Callable[[Any], Any]) -> None:
+        self._make = make
+
+    def __get__(self, owner: Any, _: Any = None) -> Any:
+        return self if owner is None else vars(owner).setdefault(self._make.__name__, self._make(owner))

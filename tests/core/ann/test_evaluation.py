@@ -62,13 +62,19 @@ def test_the_measures_by_hand():
     assert np.isnan(result.per_second_at(0.95))
 
 
+def test_recall_counts_each_true_neighbour_and_no_missing_one():
+    track, ids = race.Track(BASE.numpy(), QUERIES, BASE[NEAREST[:, :4]], "euclidean"), NEAREST.numpy()
+    assert [track.recall(ids[:, :4]), track.recall(ids[:, 1:]), track.recall(0 * ids - 1)] == [1, 0.75, 0]
+    assert [track.recall(ids, 1), track.recall(ids[:, 1:], 1)] == [1, 0]
+
+
 def test_ground_truth_is_computed_once_for_each_base(tmp_path, monkeypatch):
     large = clustered(20_000, 8)
-    expected = distances(QUERIES, large).argmin(1)
-    assert torch.equal(truth.cached(large, QUERIES, "euclidean", tmp_path), expected)
-    assert torch.equal(truth.cached(large.flip(0), QUERIES, "euclidean", tmp_path), 19_999 - expected)
+    expected = distances(QUERIES, large).argsort(1)[:, :3]
+    assert torch.equal(truth.cached(large, QUERIES, "euclidean", tmp_path, 3), expected)
+    assert torch.equal(truth.cached(large.flip(0), QUERIES, "euclidean", tmp_path, 3), 19_999 - expected)
     monkeypatch.delattr(truth, "compute")
-    assert torch.equal(truth.cached(large, QUERIES, "euclidean", tmp_path), expected)
+    assert torch.equal(truth.cached(large, QUERIES, "euclidean", tmp_path, 3), expected)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +107,7 @@ def test_eval_runs_on_an_angular_hdf5_file(tmp_path):
     with h5py.File(path := tmp_path / "set.hdf5", "w") as file:
         file.update(train=BASE.numpy(), test=QUERIES.numpy(), neighbors=neighbors.numpy())
         file.attrs["distance"] = "angular"
-    options = ["--shape", "4", "4", "4", "--ranks", "2", "4", "--baselines", "GNO-IMI", "NO-IMI"]
+    options = ["--shape", "4", "4", "4", "--ranks", "2", "4", "--baselines", "GNO-IMI", "NO-IMI", "--k", "3"]
     assert main(["ann", "eval", "--base", str(path), "--output", str(tmp_path), *options]) == 0
 
     def table(name):
@@ -128,7 +134,7 @@ def test_peers_that_scan_in_order_answer_as_faiss_does_and_are_built_once(tmp_pa
     workshop = peers.Workshop(BASE.numpy()[:600], "euclidean", tmp_path, 0)
     for factory, flat in [("IVF16,Flat", None), ("IVF16_HNSW32,PQ2x6np", originals)]:
         built = workshop.build(factory)
-        for way in peers.Peer(*built, flat).ways():
+        for way in peers.Peer(*built, flat, 3).ways():
             ordered, plain = way.prepare(2)
             np.testing.assert_array_equal(ordered(QUERIES.numpy()), plain(QUERIES.numpy()))
     monkeypatch.delattr(peers.Workshop, "_fresh")

@@ -1,3 +1,4 @@
+import ctypes
 import tracemalloc
 from pathlib import Path
 
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import FIXTURES, clustered, dense, distances, needs_linux, random_cloud, torchrun
+from tests.helpers import FIXTURES, clustered, dense, distances, needs_linux, randn, random_cloud, torchrun
 from ttpc import TTCloud
 from ttpc.ann import TTIndex, read_vectors
 from ttpc.ann.store import merging, segment
@@ -56,6 +57,43 @@ def test_shape_and_rank_are_picked_for_any_size(count):
     index.add(BASE[:count])
     assert count / 32 <= len(index.cloud) <= max(1, count / 8)
     assert index.search(BASE[:1], 1)[1].item() == 0
+
+
+def test_vectors_that_no_flat_explains_get_more_flats_and_a_wider_beam_that_is_saved(tmp_path):
+    flat, round_ = clustered(8192, 64).numpy(), randn(8192, 64).numpy()
+    narrow, wide = (TTIndex.train(vectors, progress=False) for vectors in (flat, round_))
+    assert (narrow.cloud.shape, wide.cloud.shape) == ((32, 16), (64, 8))
+    narrow.add(flat)
+    wide.add(round_)
+    wide.save(tmp_path / "index")
+    beams = [index._lists.view(None)[0].beam_for(32) for index in (narrow, wide, TTIndex.load(tmp_path / "index"))]
+    assert beams[0] < beams[1] == beams[2]
+    found, best = (wide.search(round_[:99], 5, 32, beam=beam)[1] for beam in (None, 64))
+    assert (found[..., None] == best[:, None]).any(2).mean() > 0.9
+
+
+@pytest.mark.parametrize("options", [{}, {"codec": "sq8"}, {"codec": "pq3"}, {"solver": "als", "rounds": 1}])
+def test_torchs_default_dtype_changes_nothing(options):
+    def answers():
+        index = TTIndex.train(BASE, progress=False, **options)
+        index.add(BASE)
+        return index.search(QUERIES, 3, 4), index.cloud.astype("int4").nearest(QUERIES)
+
+    expected = answers()
+    torch.set_default_dtype(torch.float64)
+    try:
+        torch.testing.assert_close(answers(), expected)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@needs_linux
+def test_a_locked_memory_map_is_read(cloud, tmp_path):
+    np.save(tmp_path / "base.npy", BASE[:500])
+    rows, index = np.load(tmp_path / "base.npy", mmap_mode="r"), TTIndex(cloud)
+    assert ctypes.CDLL(None).mlock(ctypes.c_void_p(rows.ctypes.data), ctypes.c_size_t(rows.nbytes)) == 0
+    index.add(rows)
+    assert_flat(index, BASE[:500])
 
 
 def test_cosine_ignores_length():
@@ -144,8 +182,16 @@ def test_a_version_2_file_opens():
     assert index.search([[4, 0]], 1)[1].item() == 256
 
 
+def test_a_version_3_file_opens():
+    index = TTIndex.load(FIXTURES / "index_v3.ttindex")  # holds (i, i^2) under the id i, for i < 8
+    index.verify()
+    assert index.search([[3, 9.5]], 2, EVERY)[1].tolist() == [[3, 2]]
+
+
 def test_a_version_1_file_can_be_changed_and_saved(tmp_path):
     index = TTIndex.load(FIXTURES / "index_v1.ttindex")
+    with pytest.raises(ValueError, match="without a checksum"):
+        index.verify()
     index.remove([103])
     index.add([[0.5, 0.25]], [7])
     index.save(tmp_path / "index")
@@ -160,7 +206,10 @@ def test_bad_files_are_refused_by_name(index, tmp_path):
         (whole[9:], "truncated"),
         (b"", "truncated"),
         (whole[:-99] + b"\xff\xfe" + whole[-97:], "damaged"),
-        (whole[:-12] + b"\x03" + whole[-11:], "Upgrade"),
+        (whole[:-12] + b"\x04" + whole[-11:], "Upgrade"),
+        (whole[:-12] + b"\x02" + whole[-11:], "damaged"),
+        (whole[:-32] + b"cosine\0\0\0" + whole[-23:], "damaged"),
+        (whole[:5000] + bytes(9) + whole[5009:], "damaged"),
     ]:
         path.write_bytes(content)
         with pytest.raises(ValueError, match=f"bad.*{message}"):

@@ -1,4 +1,5 @@
 import copy
+import multiprocessing
 import pickle
 import sys
 import threading
@@ -11,7 +12,10 @@ from hypothesis import strategies as st
 
 from tests.core.ann.brute import assert_best
 from tests.core.ann.conftest import BASE, DIM, EVERY, QUERIES
+from tests.helpers import needs_linux
 from ttpc.ann import TTIndex
+from ttpc.ann.store import index_file
+from ttpc.cli import main
 
 IDS = np.arange(len(BASE))
 
@@ -98,6 +102,59 @@ def test_a_copy_is_independent_of_the_index_and_its_file(filled, duplicate, tmp_
     del index
     path.write_bytes(b"")
     np.testing.assert_array_equal(other.search(QUERIES), expected)
+
+
+@pytest.mark.parametrize("removed", [[], [3]])
+def test_damage_in_a_large_file_is_found_by_verify_and_never_copied(filled, tmp_path, monkeypatch, capsys, removed):
+    monkeypatch.setattr(index_file, "QUICK_BYTES", 0)
+    filled().save(path := tmp_path / "index")
+    (index := TTIndex.load(path)).remove(removed)
+    assert main(["ann", "verify", str(path)]) == 0
+    for place in (-200, 0):  # in the block, and in the vectors
+        np.memmap(path, np.uint8)[place] ^= 1
+        for use in (index.verify, lambda: index.save(tmp_path / "copy"), lambda: pickle.dumps(index)):
+            with pytest.raises(ValueError, match="index is damaged"):
+                use()
+        assert main(["ann", "verify", str(path)]) == 2
+        assert "damaged" in capsys.readouterr().err
+        np.memmap(path, np.uint8)[place] ^= 1
+    assert list(tmp_path.iterdir()) == [path]
+    index.verify()
+
+
+def test_a_damaged_pickle_is_refused(filled):
+    data = pickle.dumps(filled())
+    with pytest.raises(ValueError, match="pickle is truncated, damaged"):
+        pickle.loads(data.replace(BASE[7].tobytes(), BASE[8].tobytes()))
+
+
+@needs_linux
+@pytest.mark.parametrize("count", [9, len(BASE)])
+def test_a_file_that_is_copied_over_a_loaded_one_is_noticed(trained, filled, tmp_path, count):
+    filled().save(path := tmp_path / "index")
+    index, other = TTIndex.load(path), trained()
+    other.add(BASE[:count], IDS[:count][::-1])
+    other.save(tmp_path / "other")
+    path.write_bytes((tmp_path / "other").read_bytes())
+    uses = (index.search, QUERIES), (index.search, QUERIES[:1]), (index.reconstruct, 1), (index.remove, 1)
+    for use, argument in (*uses, (index.save, tmp_path / "copy")):
+        with pytest.raises(ValueError, match=r"overwritten.*rename it into place"):
+            use(argument)
+
+
+@needs_linux
+def test_a_child_that_is_forked_amid_a_search_and_a_change_can_do_both(filled):
+    index = filled()
+
+    def child():
+        index.add(QUERIES[:1])
+        assert index.search(QUERIES[:1], 1)[1].item() == len(BASE)
+
+    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+    with index._lists.gate, index._lists.gate.changing:  # as other threads would hold them, and never let go
+        process.start()
+    process.join(20)
+    assert (process.exitcode, len(index)) == (0, len(BASE))
 
 
 @pytest.fixture

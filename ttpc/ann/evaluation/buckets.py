@@ -1,6 +1,5 @@
 """The paper's measures of an index's buckets, for a TT cloud and for GNO-IMI."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from ttpc.ann import metrics
 from ttpc.ann.evaluation.gno_imi import GnoImi
+from ttpc.ann.evaluation.race import clock
 from ttpc.ann.files.vectors import Vectors
 from ttpc.ann.index import TTIndex
 from ttpc.support.blocks import spans
@@ -63,9 +63,9 @@ def of_index(name: str, index: TTIndex, seconds: float, queries: Tensor, neighbo
 def of_baseline(
     name: str, size: int, base: Vectors, sample: Tensor, queries: Tensor, neighbors: Tensor, metric: str, seed: int
 ) -> Buckets:
-    start = time.perf_counter()
+    start = clock()
     model = GnoImi.train(sample, size, generalized=name == "GNO-IMI", seed=seed)
-    trained, sizes = time.perf_counter() - start, np.zeros(len(model), np.int64)
+    trained, sizes = clock() - start, np.zeros(len(model), np.int64)
     for _, block in metrics.blocks(Source(base, "vectors", "cpu"), metric, "vectors"):
         np.add.at(sizes, model.nearest(block)[1][:, 0].numpy(), 1)
     filled, beam = torch.from_numpy(sizes > 0), max(32, -(-_SEEN // size))

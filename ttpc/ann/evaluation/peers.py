@@ -2,7 +2,6 @@
 
 import math
 import re
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,10 +11,10 @@ import torch
 
 from ttpc.ann import codecs, metrics, training
 from ttpc.ann.evaluation import truth
-from ttpc.ann.evaluation.race import CANDIDATES, GENEROUS, Race, Runner, Search, Way
+from ttpc.ann.evaluation.race import CANDIDATES, GENEROUS, Race, Runner, Search, Way, clock
 from ttpc.ann.extra import require
-from ttpc.ann.flats import neighbourly_order
 from ttpc.storage import atomic_path, open_tensors, write_tensors
+from ttpc.support.blocks import neighbourly_order
 from ttpc.support.progress import progress_bar
 from ttpc.support.source import Source
 
@@ -94,11 +93,11 @@ class Workshop:
         with progress_bar(f"Building {factory}", len(self._base)) as advance:
             if re.match(r"IVF\d+(_HNSW32)?,", factory) and isinstance(index, faiss.IndexIVF):
                 centroids, earlier = self._centroids(index, factory.split(",")[0])
-                sample, start = self._sample(codecs.SAMPLE), time.perf_counter()
+                sample, start = self._sample(codecs.SAMPLE), clock()
                 index.quantizer.add(centroids)
             else:
                 sample = self._sample(training.default_sample(len(self._base) // 16))
-                start = time.perf_counter()
+                start = clock()
             index.train(sample)
             blocks = (
                 block for _, block in metrics.blocks(Source(self._base, "vectors", "cpu"), self._metric, "vectors")
@@ -107,16 +106,16 @@ class Workshop:
             for block in [metrics.load(self._base, self._metric, "vectors")] if factory.startswith("HNSW") else blocks:
                 index.add(block.numpy())
                 advance(len(block))
-        return index, earlier + time.perf_counter() - start
+        return index, earlier + clock() - start
 
     def _centroids(self, ivf: Any, name: str) -> tuple[np.ndarray, float]:
         faiss, path = self._faiss, self._path(name)
         if not path.exists():
-            sample, start = self._sample(_SAMPLE * ivf.nlist), time.perf_counter()
+            sample, start = self._sample(_SAMPLE * ivf.nlist), clock()
             clustering = faiss.Clustering(ivf.d, ivf.nlist, ivf.cp)
             clustering.min_points_per_centroid = 1
             clustering.train(sample, faiss.IndexHNSWFlat(ivf.d, 32) if "HNSW" in name else faiss.IndexFlatL2(ivf.d))
-            seconds = time.perf_counter() - start
+            seconds = clock() - start
             centroids = torch.from_numpy(faiss.vector_to_array(clustering.centroids)).view(ivf.nlist, ivf.d)
             write_tensors(
                 path, {"centroids": centroids[neighbourly_order(centroids)]}, _FORMAT, _VERSION, seconds=str(seconds)
@@ -128,9 +127,9 @@ class Workshop:
 class Peer:
     """A built index. With `originals`, an IndexFlat of the base, its best candidates are scored again."""
 
-    def __init__(self, index: Any, build_seconds: float, originals: Any) -> None:
+    def __init__(self, index: Any, build_seconds: float, originals: Any, k: int = 1) -> None:
         self._faiss = faiss = require("faiss")
-        self._index, self._seconds, self._originals = index, build_seconds, originals
+        self._index, self._seconds, self._originals, self._k = index, build_seconds, originals, k
         ivf = faiss.try_extract_index_ivf(index)
         self._ivf = ivf and faiss.downcast_index(ivf)
         self._quantizer = ivf and faiss.downcast_index(ivf.quantizer)
@@ -173,7 +172,7 @@ class Peer:
             whole.k_factor = depth
 
         def plain(queries: np.ndarray) -> np.ndarray:
-            return whole.search(queries, 1)[1]
+            return whole.search(queries, self._k)[1]
 
         def prepare(effort: int) -> tuple[Search, Search]:
             self._set(effort, breadth)
@@ -182,18 +181,20 @@ class Peer:
             return (lambda queries: self._in_order(queries, depth)) if ordered else plain, plain
 
         knob = "nprobe={}" if self._ivf is not None else "efSearch={}" if self._graph else ""
-        setting = knob + (f" efSearch>={breadth}" if breadth else "") + (f" candidates={depth}" if depth > 1 else "")
+        setting = knob + f" efSearch>={breadth}" * bool(breadth) + f" candidates={depth * self._k}" * (depth > 1)
         return Way(setting, prepare, self._ivf.nlist if self._ivf is not None else _UNLIMITED if knob else 1)
 
     def _in_order(self, queries: np.ndarray, depth: int) -> np.ndarray:
         squares, lists = self._quantizer.search(queries, self._ivf.nprobe)
         order = lists[:, 0].argsort()
         queries = queries[order]
-        squares, ids = self._ivf.search_preassigned(queries, depth, lists[order], squares[order])
+        count = depth * self._k
+        squares, ids = self._ivf.search_preassigned(queries, count, lists[order], squares[order])
         if depth > 1:
             pointer = self._faiss.swig_ptr
-            self._originals.compute_distance_subset(len(ids), pointer(queries), depth, pointer(squares), pointer(ids))
-            ids = np.take_along_axis(ids, np.where(ids < 0, np.inf, squares).argmin(1)[:, None], 1)
+            self._originals.compute_distance_subset(len(ids), pointer(queries), count, pointer(squares), pointer(ids))
+            best = np.where(ids < 0, np.inf, squares).argpartition(range(self._k), 1)[:, : self._k]
+            ids = np.take_along_axis(ids, best, 1)
         found = np.empty_like(ids)
         found[order] = ids
         return found

@@ -1,4 +1,4 @@
-"""Queries a second against recall@1, in a batch and one at a time, for any index."""
+"""Queries a second against recall@k, in a batch and one at a time, for any index."""
 
 import math
 import time
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ttpc.ann import metrics
@@ -14,16 +15,21 @@ from ttpc.ann.index import TTIndex
 from ttpc.support.progress import progress_bar
 
 RECALLS = (0.9, 0.95)
-CANDIDATES = (64, 32, 16, 8)  # tried for scoring again from the originals
+CANDIDATES = (64, 32, 16, 8)  # tried, for each neighbour, for scoring again from the originals
 GENEROUS = 64  # the effort at which recall in 10 is taken: by then it shows the codes' loss, not the buckets'
 _EFFORTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048, 4096)
 _ENOUGH = 0.97  # recall at which a sweep ends, unless it has become 30 times slower first
 _HOPELESS = 2  # a sweep also ends at this many times the time in which another reached the highest of RECALLS
 _CLOSE = 1.5  # a way is timed with care if it is within this factor of the index's best
-_ROUNDS = 5
-_SINGLES = 1000  # queries in a run of single ones; the best of three such runs counts
+_ROUNDS = 3
+_SINGLES = 250  # queries in a run of single ones; the best of three such runs counts
 
 Search = Callable[[np.ndarray], np.ndarray]  # queries to the ids of their neighbours, [n, k]
+
+
+def clock() -> float:
+    """Seconds; with one thread of CPU time, which other processes disturb less."""
+    return time.process_time() if torch.get_num_threads() == 1 else time.perf_counter()
 
 
 class Lap(NamedTuple):
@@ -71,34 +77,37 @@ class Runner(NamedTuple):
     ten: Search  # the 10 best by the vectors as they are stored, with a generous effort
 
 
-def our_runner(name: str, index: TTIndex, originals: np.ndarray | None, build_seconds: float, nbytes: int) -> Runner:
+def our_runner(
+    name: str, index: TTIndex, originals: np.ndarray | None, build_seconds: float, nbytes: int, k: int
+) -> Runner:
     """With the default beam, as users search."""
 
     def way(candidates: int | None) -> Way:
         def prepare(nprobe: int) -> tuple[Search, Search]:
             def search(queries: np.ndarray) -> np.ndarray:
-                return index.search(queries, 1, nprobe, rerank=originals, candidates=candidates)[1]
+                return index.search(queries, k, nprobe, rerank=originals, candidates=candidates)[1]
 
             return search, search
 
         return Way("nprobe={}" + (f" candidates={candidates}" if candidates else ""), prepare, len(index.cloud))
 
-    ways = [way(None)] if originals is None else [way(candidates) for candidates in CANDIDATES]
+    ways = [way(None)] if originals is None else [way(k * candidates) for candidates in CANDIDATES]
     return Runner(Race(name, build_seconds, nbytes, []), ways, lambda queries: index.search(queries, 10, GENEROUS)[1])
 
 
 class Track:
-    """An answer is right if it is as near as the true neighbour."""
+    """An answer is right if it is as near as the last of the true `neighbors`, [n, k, dim]."""
 
     def __init__(self, base: Any, queries: Tensor, neighbors: Tensor, metric: str) -> None:
         self._base, self._queries, self._metric = base, queries.numpy(), metric
-        self._limits = (queries - neighbors).square().sum(1).numpy() * (1 + 1e-5) + 1e-12
+        self._limits = (queries[:, None] - neighbors).square().sum(2).numpy() * (1 + 1e-5) + 1e-12
 
-    def recall(self, ids: np.ndarray) -> float:
-        """The share of queries with a right answer among their `ids`, [n, k]."""
+    def recall(self, ids: np.ndarray, k: int | None = None) -> float:
+        """The share of each query's true neighbours, or of the first `k`, that are among its `ids`."""
+        limits = self._limits[:, :k]
         found = metrics.load(self._base[ids.clip(0).ravel()], self._metric, "vectors").numpy().reshape(*ids.shape, -1)
-        right = np.square(found - self._queries[:, None]).sum(2) <= self._limits[:, None]
-        return float((right & (ids >= 0)).any(1).mean())
+        right = np.square(found - self._queries[:, None]).sum(2) <= limits[:, -1:]
+        return float(np.minimum((right & (ids >= 0)).sum(1) / limits.shape[1], 1).mean())
 
     def run(self, runners: Sequence[Runner]) -> list[Race]:
         """Sweep each index once. Then time the laps that decide its figures again, all indexes taking turns.
@@ -108,7 +117,7 @@ class Track:
         finals = []
         with progress_bar("Finding each index's best settings", sum(len(runner.ways) for runner in runners)) as advance:
             for race, ways, ten in runners:
-                race.recall_in_10, sweeps = self.recall(ten(self._queries)), []
+                race.recall_in_10, sweeps = self.recall(ten(self._queries), 1), []
                 for way in ways:
                     laps = self._sweep(way, race.per_second_at(RECALLS[-1]) / _HOPELESS)
                     sweeps.append((way, len(race.laps), laps))
@@ -127,9 +136,9 @@ class Track:
         laps: list[Lap] = []
         for effort in _EFFORTS:
             batch, _ = way.prepare(effort)
-            start = time.perf_counter()
+            start = clock()
             ids = batch(self._queries)
-            per_second = len(ids) / (time.perf_counter() - start)
+            per_second = len(ids) / (clock() - start)
             laps.append(Lap(way.setting.format(effort), self.recall(ids), per_second))
             if laps[-1].recall >= _ENOUGH or effort >= way.most_effort:
                 break
@@ -149,9 +158,9 @@ class Track:
 
 
 def _per_second(search: Callable[[np.ndarray], object], queries: np.ndarray) -> float:
-    start = time.perf_counter()
+    start = clock()
     search(queries)
-    return len(queries) / (time.perf_counter() - start)
+    return len(queries) / (clock() - start)
 
 
 def _deciding(laps: list[Lap], race: Race) -> list[int]:

@@ -68,17 +68,17 @@ def write(results: Results, folder: Path) -> str:
             for method, row in zip(methods, summary, strict=True)
         ),
     )
-    text += "\n" + _race_table(results.races, total)
+    text += "\n" + _race_table(results.races, total, results.k)
     write_text(folder / "results.md", text)
     _draw(results, lengths, folder / "results.png")
     return text
 
 
-def _race_table(races: list[Race], count: int) -> str:
+def _race_table(races: list[Race], count: int, k: int) -> str:
     def cell(form: str, values: list[float]) -> str:
         return " / ".join("not reached" if math.isnan(value) else form.format(value) for value in values)
 
-    at = f"at recall@1 {' / '.join(map(str, RECALLS))}"
+    at = f"at recall@{k} {' / '.join(map(str, RECALLS))}"
     return tables.markdown(
         ["index", f"queries/s in a batch {at}", f"one query (µs) {at}", "recall in 10", "bytes a vector", "build (s)"],
         (
@@ -117,7 +117,7 @@ def _draw(results: Results, lengths: np.ndarray, path: Path) -> None:
         panels["speed"].plot(
             *zip(*((lap.recall, lap.per_second) for lap in race.front()), strict=True), ".-", label=race.name
         )
-    panels["speed"].set(title="queries a second", xlabel="recall@1", yscale="log", xlim=(0.5, 1))
+    panels["speed"].set(title="queries a second", xlabel=f"recall@{results.k}", yscale="log", xlim=(0.5, 1))
     for name in ("empty", "size", "recall", "difference", "speed"):
         panels[name].grid(alpha=0.3)
         panels[name].legend(fontsize=8)

@@ -2,7 +2,6 @@
 
 import math
 import secrets
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +14,7 @@ from torch import Tensor
 from ttpc.ann import codecs, metrics, training
 from ttpc.ann.evaluation import buckets, peers, race
 from ttpc.ann.evaluation.buckets import Buckets
+from ttpc.ann.evaluation.race import clock
 from ttpc.ann.extra import require
 from ttpc.ann.files.vectors import Vectors
 from ttpc.ann.index import TTIndex
@@ -51,6 +51,7 @@ class Settings:
 
 @dataclass
 class Results:
+    k: int
     baselines: list[Buckets] = field(default_factory=list)
     clouds: list[Buckets] = field(default_factory=list)
     races: list[race.Race] = field(default_factory=list)
@@ -58,32 +59,32 @@ class Results:
 
 
 def evaluate(base: Vectors, queries: Tensor, nearest: Tensor, settings: Settings, folder: Path) -> Results:
-    """`nearest` is each query's true nearest row of `base`."""
+    """`nearest` [n, k] holds each query's true nearest rows of `base`."""
     metric, seed, (count, dim) = settings.metric, settings.seed, base.shape
-    shape = settings.shape or training.default_shape(count)
-    cells = training.check_buckets(shape)
+    cells, k = training.check_buckets(settings.shape or training.default_shape(count)), nearest.shape[1]
     codecs.check_codec(settings.codec, dim, count)
     names = peers.default_peers(count, dim, settings.codec) if settings.peers is None else settings.peers
     peers.check_peers(names := [name for name in names if name != "none"], dim)
 
     sample = metrics.load(base, metric, "vectors", most=training.default_sample(cells), seed=seed)
     rows = base if base.mapped is None else base.mapped
-    neighbors = metrics.load(rows[nearest.numpy()], metric, "vectors")
-    track, results = race.Track(rows, queries, neighbors, metric), Results()
+    true = metrics.load(rows[nearest.numpy().ravel()], metric, "vectors").unflatten(0, nearest.shape)
+    track, results, neighbors = race.Track(rows, queries, true, metric), Results(k), true[:, 0].contiguous()
     # Product codes alone never reach the recalls that are raced for, so both sides rerank, from memory.
     originals = base[:].astype(np.float32, copy=False) if settings.codec.startswith("pq") else None
 
     runners = []
-    for rank in settings.ranks or [training.default_rank(shape, dim)]:
-        name, path = f"TT rank {rank}", folder / f".{secrets.token_hex(6)}.ttindex"
+    for rank in settings.ranks or [None]:
+        path = folder / f".{secrets.token_hex(6)}.ttindex"
         try:
-            trained, built = _build(base, sample, shape, rank, settings, path)
+            trained, built = _build(base, rank, settings, path)
             index, nbytes = TTIndex.load(path), path.stat().st_size  # race it as users have it: mapped from a file
         finally:
             path.unlink(missing_ok=True)
+        name = f"TT rank {rank or max(index.cloud.ranks, default=1)}"
         results.clouds.append(buckets.of_index(name, index, trained, queries, neighbors))
         results.pictures = _pictures(sample, index.cloud, name, seed)
-        runners.append(race.our_runner(name, index, originals, built, nbytes))
+        runners.append(race.our_runner(name, index, originals, built, nbytes, k))
 
     size = settings.baseline_size or round(math.sqrt(cells))
     results.baselines = [
@@ -94,21 +95,19 @@ def evaluate(base: Vectors, queries: Tensor, nearest: Tensor, settings: Settings
         if originals is not None:
             flat = require("faiss").IndexFlatL2(dim)
             flat.add(metrics.queries(originals, metric, dim))
-        runners += [peers.Peer(*workshop.build(name), flat).runner(name) for name in names]
+        runners += [peers.Peer(*workshop.build(name), flat, k).runner(name) for name in names]
     results.races = track.run(runners)
     return results
 
 
-def _build(
-    base: Vectors, sample: Tensor, shape: Sequence[int], rank: int, settings: Settings, path: Path
-) -> tuple[float, float]:
+def _build(base: Vectors, rank: int | None, settings: Settings, path: Path) -> tuple[float, float]:
     """Save an index. Returns the seconds of training, and of training and adding."""
-    start = time.perf_counter()
+    start = clock()
     chosen = {name: getattr(settings, name) for name in ("metric", "codec", "solver", "seed", "device")}
-    index = TTIndex.train(sample, shape, rank, **chosen, **settings.solver_options)
-    trained = time.perf_counter() - start
+    index = TTIndex.train(base, settings.shape, rank, **chosen, **settings.solver_options)
+    trained = clock() - start
     index.add(base, spill_dir=path.parent)
-    built = time.perf_counter() - start
+    built = clock() - start
     index.save(path)
     return trained, built
 

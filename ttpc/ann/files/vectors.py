@@ -4,7 +4,6 @@ import glob
 import operator
 import os
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 from ttpc.ann.extra import require
 from ttpc.ann.files import raw
 from ttpc.storage import StrPath
+from ttpc.support.lazy import Once
 
 
 class Vectors:
@@ -36,7 +36,7 @@ class Vectors:
         self.has_datasets = False  # whether the file also holds queries and their neighbours
         self._read, self._map_rows, self._take = read, map_rows, take
 
-    @cached_property
+    @Once
     def mapped(self) -> np.ndarray | None:
         """The rows as a memory map, for reading here and there; None for HDF5 and for a stream in pieces."""
         return np.asarray(self._map_rows()) if self._map_rows and len(self) else None

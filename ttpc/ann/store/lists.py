@@ -1,10 +1,9 @@
 """An index's vectors, by bucket: what a search reads, and what `add` and `remove` change.
 
-A change is prepared aside under `changing`, where it may fail, and is then published while no search runs.
+A change is prepared aside under the gate's `changing`, where it may fail, and is then published while no search runs.
 """
 
 import math
-import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,14 +24,21 @@ _LARGEST_ID = np.iinfo(np.int64).max
 
 
 class Lists:
-    def __init__(self, tree: Tree, codec: Codec, inner: bool) -> None:
-        self._tree, self._codec, self._inner = tree, codec, inner
+    def __init__(self, tree: Tree, codec: Codec, inner: bool, reach: float) -> None:
+        self._tree, self._codec, self._inner, self.reach = tree, codec, inner, reach
         self.segments: tuple[Segment, ...] = ()
         self.sizes = np.zeros(math.prod(tree.shape), np.int64)
         self.count = 0
         self.unused_id: int | None = None  # past every id so far; kept from the first removal on
-        self.changing, self.gate = threading.Lock(), Gate()
-        self._probe = Probe(tree, inner)
+        self.gate = Gate()
+        self._probe = Probe(tree, inner, reach)
+
+    def readable(self) -> tuple[Segment, ...]:
+        """The segments, unless a file has been overwritten."""
+        for segment in self.segments:
+            if segment.file:
+                segment.file.require_in_place()
+        return self.segments
 
     def extend(self, added: Sequence[Segment], spill_dir: StrPath | None = None) -> None:
         """Take on new segments. The caller holds `changing`."""
@@ -51,7 +57,7 @@ class Lists:
 
     def remove(self, ids: np.ndarray) -> None:
         """Remove the vectors with these distinct ids."""
-        with self.changing:
+        with self.gate.changing:
             found = self._find(ids, "ids")
             buckets, counts = np.unique(_buckets_of(found), return_counts=True)
             unused_id = self._unused_after(self.segments)
@@ -65,7 +71,7 @@ class Lists:
 
     def _find(self, ids: np.ndarray, name: str) -> list[tuple[Segment, np.ndarray, np.ndarray]]:
         """For each segment that has any of `ids`: itself, their places in `ids`, and its rows."""
-        found = [(segment, *segment.find(ids)) for segment in self.segments]
+        found = [(segment, *segment.find(ids)) for segment in self.readable()]
         missing = np.ones(len(ids), bool)
         for _, which, _ in found:
             missing[which] = False
@@ -84,8 +90,8 @@ class Lists:
     def view(self, only: np.ndarray | None) -> tuple[Probe, list[tuple[Segment, np.ndarray, bool]]]:
         """What a search of all ids, or `only` these, has to read. It holds while the caller stays in the `gate`."""
         if only is None:
-            return self._probe, [(segment, segment.removed, False) for segment in self.segments]
-        found, probe, marked = self._find(only, "only"), Probe(self._tree, self._inner), []
+            return self._probe, [(segment, segment.removed, False) for segment in self.readable()]
+        found, probe, marked = self._find(only, "only"), Probe(self._tree, self._inner, self.reach), []
         probe.open(np.unique(_buckets_of(found)))
         for segment, _, rows in found:
             marks = np.zeros(segment.count, bool)
@@ -98,7 +104,7 @@ class Lists:
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Distances and ids for a contiguous float32 [1, dim]. None unless it is sound and there is one segment."""
         with self.gate:
-            if len(self.segments) != 1:
+            if len(self.readable()) != 1:
                 return None
             segment, codec, tree = self.segments[0], self._codec, self._tree
             found = np.empty((1, k), np.float32), np.empty((1, k), np.int64)

@@ -5,15 +5,16 @@ meets few segments, and over time a vector is copied only a logarithmic number o
 """
 
 import errno
-import mmap
 import shutil
 import tempfile
+import zlib
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
+from ttpc.ann.store.mapped import Mapped
 from ttpc.ann.store.segment import Rows, Segment, merged_pieces, widest
 from ttpc.kernels.simd import empty
 from ttpc.storage import StrPath
@@ -72,29 +73,40 @@ def _in_memory(segments: Sequence[Segment], buckets: int) -> Segment:
     return Segment(widest(segments), data, *_merge(segments, write), mapped=False).indexed(buckets)
 
 
-def write_merged(segments: Sequence[Segment], file: IO[bytes]) -> tuple[np.ndarray, np.ndarray]:
+def write_merged(segments: Sequence[Segment], file: IO[bytes]) -> tuple[np.ndarray, np.ndarray, int]:
+    """Returns the keys, the starts and the data's CRC-32. What comes from another file is checked once it is copied."""
+    checksum = 0
+
+    def write(piece: np.ndarray) -> None:
+        nonlocal checksum
+        checksum = zlib.crc32(piece.data, checksum)
+        file.write(piece.data)
+
     if len(segments) == 1 and segments[0].live == segments[0].count:
-        file.write(segments[0].data.data)
-        return segments[0].keys, segments[0].starts
-    return _merge(segments, lambda piece: file.write(piece.data))
+        write(segments[0].data)
+        keys, starts = segments[0].keys, segments[0].starts
+    else:
+        keys, starts = _merge(segments, write)
+    for segment in segments:
+        if segment.file and segment.file.checksum is not None:
+            segment.file.verify()
+    return keys, starts, checksum
 
 
 def _on_disk(segments: Sequence[Segment], buckets: int, folder: StrPath | None) -> Segment:
     """In a file with no name and no folder of its own, which the system frees with the last map of it."""
     check_room(Path(tempfile.gettempdir() if folder is None else folder), nbytes := merged_bytes(segments))
     with tempfile.TemporaryFile(dir=folder) as file:
-        segment = Segment(widest(segments), np.zeros(0, np.uint8), *write_merged(segments, file), mapped=True)
+        keys, starts, checksum = write_merged(segments, file)
+        segment = Segment(widest(segments), np.zeros(0, np.uint8), keys, starts, mapped=True)
         # Its table follows it: with millions of buckets, dozens of these would fill the memory.
         table_at = nbytes + file.write(bytes(-nbytes % 8))
         file.write(segment.indexed(buckets).starts.data)
         file.flush()
-        whole = map_bytes(file, file.tell())
-    segment.data, segment.starts = whole[:nbytes], whole[table_at:].view(np.int64)
+        segment.file = whole = Mapped(file, "A temporary file of the index")
+    whole.expect(nbytes, checksum)
+    segment.data, segment.starts = whole.bytes[:nbytes], whole.bytes[table_at:].view(np.int64)
     return segment
-
-
-def map_bytes(file: IO[bytes], nbytes: int) -> np.ndarray:
-    return np.frombuffer(mmap.mmap(file.fileno(), nbytes, access=mmap.ACCESS_READ), np.uint8)
 
 
 def check_room(folder: Path, needed: int) -> None:

@@ -6,15 +6,16 @@ lists only the buckets in `keys`, so that making it costs nothing for the others
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from ttpc.ann.store.mapped import Mapped
 from ttpc.kernels.rows import copy_rows
 from ttpc.kernels.simd import empty
 from ttpc.support.blocks import spans
+from ttpc.support.lazy import Once
 
 NO_MARKS, NO_KEYS = np.zeros(0, bool), np.zeros(0, np.int64)
 _MERGED_BYTES = 1 << 25  # about how much of a merge is in memory at once
@@ -49,6 +50,7 @@ class Segment:
     def __init__(self, layout: Layout, data: np.ndarray, keys: np.ndarray, starts: np.ndarray, mapped: bool) -> None:
         self.layout, self.data, self.keys, self.starts, self.mapped = layout, data, keys, starts, mapped
         self.count = self.live = int(starts[-1])
+        self.file: Mapped | None = None  # that `data` lies in
         self.removed = NO_MARKS  # a mark for each row, once any is removed
 
     @classmethod
@@ -120,7 +122,7 @@ class Segment:
         rows = np.arange(*self.starts[slots])
         return self.read(rows[~self.removed[rows]] if len(self.removed) else rows)
 
-    @cached_property
+    @Once
     def _by_id(self) -> tuple[np.ndarray, np.ndarray]:
         """The ids in order, and their rows. Made when an id is first asked for."""
         ids = np.empty(self.count, np.int64)
