@@ -1,136 +1,82 @@
-"""Speed against the released code and against anomalib's, each row a ratio from one run.
+"""The bank's fit and search against anomalib's coreset, each row a ratio from one run.
 
-python benchmarks/speed.py MVTEC [--only search image ...] [--weights FILE] [--cache FOLDER]
+python benchmarks/speed.py MVTEC [--only fit search default] [--cache FOLDER]
 """
 
 import argparse
-from collections.abc import Callable, Iterator
-from unittest import mock
+import functools
 
-import fit_speed
 import torch
-from support.counting import Count
-from support.release import released
-from torch import Tensor
-from workloads import Workload, Workloads, race
+from anomalib.models.components import KCenterGreedy
+from common import row
+from workloads import Workload, Workloads, race, seconds
 
-from tt_patchcore import TTPatchcore
-from tt_patchcore.features import bfloat16
-from ttpc import TTCloud
-from ttpc.search import paths, search_path
+from tt_patchcore.bank import Bank, BankSettings
+from ttpc.search import search_path
 
-Row = tuple[str, float, float, str]  # what was measured, ours, theirs, the unit
-
-BANK_BYTES = (500_000, 2_000_000)
+_TIMED_PICKS = 40  # of anomalib's greedy, before our fit and again after it. Every pick takes as long as any other
 
 
-def against_release(load: Workload, model: TTPatchcore) -> dict[str, float]:
-    """Both search the same cloud, and must find the same distances."""
-    ours, theirs = model.cloud, released("ttpc").TTCloud(model.cloud.to("cpu").cores)
-    queries = [model.model.bank.whiten(patches) for patches in load.queries]
-    torch.testing.assert_close(ours.nearest(queries[-1])[0], theirs.nearest(queries[-1])[0], rtol=2e-4, atol=0)
-    return race({"ours": (ours.nearest, queries), "release": (theirs.nearest, queries)})
+def fitted(patches: torch.Tensor, settings: BankSettings) -> tuple[Bank, float]:
+    Bank().fit(patches[:1024], BankSettings(0.1), seed=0, progress=False)  # loads the compiled kernels
+    return (bank := Bank()), seconds(functools.partial(bank.fit, patches, settings, seed=0, progress=False))
 
 
-def search(loads: Workloads) -> Iterator[Row]:
-    wide = loads.wide
-    model = wide.fitted(coreset_sampling_ratio=0.01)
-    yield "search, 1536-d, 100x, against the release", *against_release(wide, model).values(), "ms"
-    models = {"ours": model, "equal": wide.stock(0.01)}
-    times = race({name: (searcher(one), wide.queries) for name, one in models.items()})
-    yield "the same with its whitening, against a coreset of equal size", *times.values(), "ms"
+def show(what: str, ours: float, theirs: float) -> None:
+    row(what, f"{ours:,.1f}", f"{theirs:,.1f}", f"{theirs / ours:.1f}")
 
 
-def search_512(loads: Workloads) -> Iterator[Row]:
-    for size in BANK_BYTES:
-        model = loads.large.fitted(bank_bytes=size, bank_dtype="int8")
-        what = f"search, Lite0 at 512, {size / 1e6:g} MB int8 ({model.cloud.shape[0]:,} flats), against the release"
-        yield what, *against_release(loads.large, model).values(), "ms"
+def against_greedy(load: Workload, settings: BankSettings, ratio: float) -> Bank:
+    patches = load.patches.float()
+    greedy = KCenterGreedy(patches, ratio)
+    picks, greedy.coreset_size = greedy.coreset_size, 1
+    start = seconds(greedy.select_coreset_idxs)
+
+    def pick() -> None:
+        for _ in range(_TIMED_PICKS):
+            greedy.update_distances(greedy.get_new_idx())
+
+    before, (bank, ours), after = seconds(pick), fitted(patches, settings), seconds(pick)
+    show(f"fit (s), {load.name}, {ratio:g}", ours, start + (before + after) * (picks - 1) / (2 * _TIMED_PICKS))
+    return bank
 
 
-def operations(loads: Workloads) -> Iterator[Row]:
-    """The path that a GPU takes, counted on the CPU. The release has only one."""
-    for load, model in (
-        (loads.wide, loads.wide.fitted(coreset_sampling_ratio=0.01)),
-        (loads.large, loads.small_defects()),
-    ):
-        queries, counts = model.model.bank.whiten(load.queries[-1]), []
-        with mock.patch.object(paths, "in_bulk", lambda _: True):
-            for cloud in (
-                TTCloud.from_state_dict(model.cloud.state_dict()),
-                released("ttpc").TTCloud(model.cloud.cores),
-            ):
-                cloud.nearest(queries)
-                with Count() as count:
-                    cloud.nearest(queries)
-                counts.append(count)
-        what = f"one image's search, {len(queries):,} patches of {queries.shape[1]}-d, against the release"
-        yield what, counts[0].operations, counts[1].operations, "operations"
-        yield what, counts[0].syncs, counts[1].syncs, "syncs"
+def against_search(load: Workload, bank: Bank, ratio: float) -> None:
+    coreset, queries = load.stock(ratio).model, load.queries * 5
+    times = race(
+        {
+            "ours": (lambda patches: bank.cloud.nearest(bank.whiten(patches)), queries),
+            "theirs": (lambda patches: coreset.nearest_neighbors(patches, 1), queries),
+        }
+    )
+    show(f"search (ms), {load.name}, {len(coreset.memory_bank):,} patches against {bank.cloud.shape}", *times.values())
 
 
-def image(loads: Workloads) -> Iterator[Row]:
-    wide, default = loads.wide, loads.wide.stock()
-    models = {
-        "bfloat16": wide.fitted("bfloat16", coreset_sampling_ratio=0.001),
-        "float32": wide.fitted(coreset_sampling_ratio=0.001),
-        "default": default,
-    }
-    if bfloat16.is_fast(torch.device("cpu")):
-        models["rounded"] = torch.autocast("cpu", torch.bfloat16)(default.forward)
-    times = race({name: (model, wide.photos) for name, model in models.items()})
-    what = "a whole image, wide_resnet50_2 at 1000x"
-    yield f"{what}, bfloat16, against default Patchcore", times["bfloat16"], times["default"], "ms"
-    if "rounded" in times:
-        yield "the same, against Patchcore under bfloat16 autocast", times["bfloat16"], times["rounded"], "ms"
-    yield f"{what}, float32, against default Patchcore", times["float32"], times["default"], "ms"
+def fit(loads: Workloads) -> None:
+    against_search(loads.resnet50, against_greedy(loads.resnet50, BankSettings(0.01), 0.01), 0.01)
 
 
-def small_defects(loads: Workloads) -> Iterator[Row]:
-    """Default Patchcore holds transistor's patches, which are fewer than screw's."""
-    large, wide, lite = loads.large, loads.wide, loads.lite
-    rivals = {
-        "default Patchcore at 256": (wide.stock(), wide.photos),
-        "Patchcore with Lite0 at 256": (lite.stock(), lite.photos),
-        "Patchcore with Lite0 at 512": (large.stock(), large.photos[:4]),
-    }
-    times = race({"ours": (loads.small_defects(), large.photos), **rivals})
-    for name in rivals:
-        yield f"a whole image with small_defects.yaml at 512, against {name}", times["ours"], times[name], "ms"
+def search(loads: Workloads) -> None:
+    for load, ratio in ((loads.resnet50, 0.001), (loads.lite, 0.01), (loads.lite, 0.001)):
+        against_search(load, fitted(load.patches.float(), BankSettings(ratio))[0], ratio)
 
 
-def lite(loads: Workloads) -> Iterator[Row]:
-    load = loads.lite
-    for name, ratio in (("100x", 0.01), ("1000x", 0.001)):
-        models = {"ours": load.fitted(coreset_sampling_ratio=ratio), "equal": load.stock(ratio)}
-        times = race({name: (searcher(model), load.queries) for name, model in models.items()})
-        yield f"search, Lite0 at 256, {name}, against a coreset of equal size", *times.values(), "ms"
-
-
-def searcher(model: TTPatchcore) -> Callable[[Tensor], object]:
-    return lambda queries: model.model.nearest_neighbors(queries, 1)
-
-
-ROWS = {
-    rows.__name__.replace("_", "-"): rows
-    for rows in (search, search_512, lite, operations, image, small_defects, *fit_speed.ROWS)
-}
-
-
-@torch.no_grad()
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    Workloads.add_arguments(parser)
-    parser.add_argument("--only", nargs="+", choices=ROWS, default=list(ROWS), help="the rows to measure")
-    args = parser.parse_args()
-    loads = Workloads(args)
-    print(f"threads: {torch.get_num_threads()}, search path: {search_path()}\n")
-    print("| | ours | theirs | ratio |\n|---|---|---|---|")
-    for name in args.only:
-        for what, ours, theirs, unit in ROWS[name](loads):
-            ours_text, theirs_text = (f"{value:,.{int(isinstance(value, float))}f} {unit}" for value in (ours, theirs))
-            print(f"| {what} | {ours_text} | {theirs_text} | {theirs / ours:.1f} |", flush=True)
+def default(loads: Workloads) -> None:
+    """One of the two banks that `tt-patchcore train` makes, against a coreset of as many numbers."""
+    load, nbytes = loads.resnet18, 480_000
+    ratio = 2 * nbytes / load.patches.numel()
+    against_search(load, against_greedy(load, BankSettings(nbytes=nbytes, dtype="int4"), ratio), ratio)
 
 
 if __name__ == "__main__":
-    main()
+    jobs = {job.__name__: job for job in (fit, search, default)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    Workloads.add_arguments(parser)
+    parser.add_argument("--only", nargs="+", choices=jobs, default=list(jobs), help="the rows to measure")
+    args = parser.parse_args()
+    workloads = Workloads(args)
+    print(f"threads: {torch.get_num_threads()}, search path: {search_path()}\n")
+    row("", "ours", "anomalib", "times faster")
+    with torch.no_grad():
+        for name in args.only:
+            jobs[name](workloads)

@@ -25,9 +25,11 @@ _TIMED_IMAGES = 12
 
 
 def seconds(work: Callable[..., object], *args: object) -> float:
-    start = time.perf_counter()
+    """With one thread in CPU time, which other processes disturb less."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    start = clock()
     work(*args)
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def race(runners: Mapping[str, tuple[Callable[[Tensor], object], list[Tensor]]]) -> dict[str, float]:
@@ -121,7 +123,10 @@ class Workload:
 
 
 class Workloads:
-    """`wide`: wide_resnet50_2 on transistor at 256. `lite`: Lite0 on the same. `large`: Lite0 on screw at 512."""
+    """At 256: `wide` (wide_resnet50_2), `resnet50` and `lite` on transistor, and `resnet18` on screw.
+
+    `large` is Lite0 on screw at 512.
+    """
 
     def __init__(self, args: argparse.Namespace) -> None:
         transistor, cache = args.root / "transistor", args.cache
@@ -130,6 +135,8 @@ class Workloads:
             f"wide{Path(args.weights or '').stem}", transistor, lambda: wide_resnet(transistor, args.weights), cache
         )
         self.lite = Workload("lite-transistor", transistor, lambda: TTPatchcore(LITE0, LITE0_LAYERS), cache)
+        self.resnet50 = Workload("resnet50", transistor, lambda: TTPatchcore("resnet50"), cache)
+        self.resnet18 = Workload("resnet18", args.root / "screw", lambda: TTPatchcore("resnet18"), cache)
         self.large = Workload("large", screw, lambda: TTPatchcore(LITE0, LITE0_LAYERS, image_size=512), cache)
 
     def small_defects(self, **changes: Any) -> TTPatchcore:
