@@ -2,7 +2,7 @@
 model:
   class_path: tt_patchcore.TTPatchcore
   init_args:
-    backbone: tf_efficientnet_lite0 # with a network: wide_resnet50_2, and layers [layer2, layer3]
+    backbone: tf_efficientnet_lite0 # for accuracy, take the model section of recommended.yaml
     layers: [blocks.2, blocks.4]
     coreset_sampling_ratio: 0.01
     seed: 0

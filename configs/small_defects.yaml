@@ -1,4 +1,4 @@
-# The recommended set-up for small defects: twice the resolution, and a bank of four-bit numbers. It needs no network.
+# The choice for speed: a small CNN at twice PatchCore's resolution, and a bank of four-bit numbers.
 model:
   class_path: tt_patchcore.TTPatchcore
   init_args:
