@@ -33,7 +33,7 @@ def as_jpeg(photo: Image.Image) -> Image.Image:
 
 
 def turned(photo: Image.Image) -> Image.Image:
-    """What comes into view repeats the edge, where training mirrors it."""
+    """What comes into view repeats the edge."""
     padded = Image.fromarray(np.pad(photo, ((32, 32), (32, 32), (0, 0)), "edge")).rotate(5, Image.Resampling.BILINEAR)
     return padded.crop((32, 32, 32 + photo.width, 32 + photo.height))
 
@@ -43,6 +43,14 @@ def emptied(photo: Image.Image) -> Image.Image:
     pixels = np.asarray(photo)
     ground = np.median(pixels[[2, 2, -3, -3], [2, -3, 2, -3]], 0)
     return Image.fromarray(np.random.default_rng(0).normal(ground, 2, pixels.shape).clip(0, 255).astype(np.uint8))
+
+
+def discoloured(photo: Image.Image, radius: float) -> Image.Image:
+    """A disc in the middle, of this share of the side, loses 15% of its green and 30% of its blue."""
+    y, x = np.mgrid[-0.5 : 0.5 : photo.height * 1j, -0.5 : 0.5 : photo.width * 1j]
+    return Image.fromarray(
+        np.uint8(np.asarray(photo) * np.where(np.hypot(y, x)[..., None] < radius, (1, 0.85, 0.7), 1))
+    )
 
 
 CHANGES: dict[str, Callable[[Image.Image], Image.Image]] = {
@@ -72,16 +80,16 @@ def ranking(sets: list[str], *, image_size: int | None = None, models: str = MOD
         row(folder.name, f"{model.bank_nbytes:,}", evaluate(folder, model))
 
 
-def camera(sets: list[str], *, models: str = MODELS) -> None:
+def camera(sets: list[str], *, without: bool = True, models: str = MODELS) -> None:
     """Good test photos flagged under each change, defects caught, and frames that are unlike as a whole."""
-    row("set", "tolerate", *CHANGES, "defects", "discoloured", "empty", "good ones called unlike")
+    row("set", "tolerate", *CHANGES, "defects", "stained", "tinted", "empty", "good ones called unlike")
     for folder in map(Path, sets):
         good, bad = test_files(folder)
         photos = opened(good)
-        tinted = [Image.fromarray(np.uint8(np.asarray(photo) * (1, 0.85, 0.7))) for photo in photos[:5]]
-        for options in ({"tolerate": "none"}, {}):
+        tinted = [[discoloured(photo, radius) for photo in photos[:5]] for radius in (0.18, 1)]
+        for options in ({}, {"tolerate": "none"})[: 1 + without]:
             inspector = Inspector(trained(folder, models, **options))
-            frames = [*([change(photo) for photo in photos] for change in CHANGES.values()), bad, tinted]
+            frames = [*([change(photo) for photo in photos] for change in CHANGES.values()), bad, *tinted]
             found = [[inspector(frame) for frame in some] for some in frames]
             counts = (f"{sum(one.verdict == 'defective' for one in some)} of {len(some)}" for some in found)
             unlike = sum(bool(one.reason) for some in found[: len(CHANGES)] for one in some)
@@ -122,8 +130,8 @@ def banks(sets: list[str], *, rivals: list[str] = ["tt-int4", "coreset-pq-whiten
         random.Random(0).shuffle(files)
         held, learned = files[: len(files) // 5][:24], files[len(files) // 5 :]
         with closing(Photos(model)) as photos:
-            queries = [photos.patches(file) for file in (*held, *chain(*test_files(folder)))]
-            patches = [torch.cat([photos.patches(file)[view].rows[0] for file in learned]) for view in range(2)]
+            queries = [photos.features(file).views for file in (*held, *chain(*test_files(folder)))]
+            patches = [torch.cat([photos.features(file).views[view].rows[0] for file in learned]) for view in range(2)]
         for name in rivals:
             searches = [
                 brute_force(own) if name == "all" else fit_bank(name, own, size, 0, {}).distances for own in patches

@@ -17,7 +17,7 @@ from tt_patchcore.bank.settings import BankSettings
 from tt_patchcore.benchmark.banks import greedy_coreset
 from tt_patchcore.images.finding import find_images
 from tt_patchcore.inspection.inference import load_batches, load_model
-from tt_patchcore.view import mean_of_worst
+from tt_patchcore.view import Patches, mean_of_worst
 from ttpc.support.commands import run
 from ttpc.support.group import Group
 
@@ -33,7 +33,7 @@ def features(model: TTPatchcore, folder: Path) -> tuple[Tensor, Tensor]:
     """All training patches, [n, dim], and the test photos', [photos, n, dim]."""
     good, bad = test_files(folder)
     train, test = (
-        torch.cat([model.model.extract(batch)[0].rows for batch in load_batches(model, files, "Features")])
+        torch.cat([model.model.extract(batch).views[0].rows for batch in load_batches(model, files, "Features")])
         for files in (find_images(folder / "train"), [*good, *bad])
     )
     return train.flatten(0, 1), test
@@ -63,7 +63,7 @@ def patchcore(sets: list[str], *, seed: int = 0) -> None:
             row(folder.name, f"coreset {ratio:g}", theirs.memory_bank.nbytes, judged(model, folder, scores, distances))
         for ratio in (0.01, 0.001):
             model.model.bank.fit(train, BankSettings(ratio), seed)
-            found = [model.model.measure([model.model.patches(own.T.view(1, -1, *GRID))])[0] for own in test]
+            found = [model.model.distances(Patches(own[None], GRID)) for own in test]
             scores, distances = torch.cat([own.score for own in found]), torch.cat([own.patches for own in found])
             row(folder.name, f"tt {ratio:g}", model.bank_nbytes, judged(model, folder, scores, distances))
 
@@ -89,7 +89,7 @@ def image(folder: str, *, models: str = "results/models", also: list[str] | None
     search = brute_force(torch.randn(patches, 384))
     runners: dict[str, Callable[[Tensor], object]] = {
         "Patchcore, resnet50": theirs,
-        "AnomalyDINO's method": lambda photo: search(dino.model.extract(dino.pre_processor(photo))[0].rows[0]),
+        "AnomalyDINO's method": lambda photo: search(dino.model.extract(dino.pre_processor(photo)).views[0].rows[0]),
         "train's default": trained(Path(folder), models),
         **{checkpoint: load_model(checkpoint, "cpu") for checkpoint in also or ()},
     }

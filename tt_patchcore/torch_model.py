@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from anomalib.data import InferenceBatch
@@ -12,8 +12,9 @@ from torchvision.transforms import v2
 
 from tt_patchcore.bank.balance import Balance
 from tt_patchcore.bank.embedding_store import EmbeddingStore
-from tt_patchcore.bank.frame_check import FrameCheck, look_of
+from tt_patchcore.bank.frame_check import TINT, FrameCheck, look_of, tint_of
 from tt_patchcore.bank.settings import BankSettings
+from tt_patchcore.features.normalisation import UNNORMALISED
 from tt_patchcore.images.resize import Steps
 from tt_patchcore.view import Distances, Patches, View, is_traced
 from ttpc.fitting import fitting_device
@@ -21,6 +22,13 @@ from ttpc.support.group import Group
 
 _PIXELS_AT_ONCE = 1 << 18  # on a CPU, where more fall out of the cache; a GPU takes eight times as many
 _BALANCING_IMAGES = 32
+
+
+class Features(NamedTuple):
+    """All that the model needs of a batch of images."""
+
+    views: list[Patches]
+    summaries: Tensor  # [batch, dim + 3]: of each image as a whole, for the frame check
 
 
 class Scored(InferenceBatch):
@@ -51,7 +59,7 @@ class TTPatchcoreModel(View):
     def _add_parts(self, extra_views: Sequence[View] = ()) -> None:
         self.extra_views = nn.ModuleList(extra_views)
         self.balance, self.frame_check = Balance(1 + len(extra_views)), FrameCheck()
-        self.look_store, self.altered_look_store = EmbeddingStore(), EmbeddingStore()
+        self.summary_store, self.altered_summary_store = EmbeddingStore(), EmbeddingStore()
         for view in self.views if extra_views else ():
             view.averages_worst = True
 
@@ -83,29 +91,33 @@ class TTPatchcoreModel(View):
         pixels = _PIXELS_AT_ONCE * (1 if images.is_cpu else 8)
         return images.as_subclass(Tensor).split(max(1, pixels // images.shape[-2:].numel()))
 
-    def extract(self, images: Tensor) -> list[Patches]:
-        """Each view's patches of images that were pre-processed for the first."""
+    def extract(self, images: Tensor) -> Features:
+        """Of images that were pre-processed for the first view."""
         found = [self.patches(self.embed(images))]
         for view in self.views[1:]:
             seen = self.painted_over(images)  # before the resize, which would let the outside in
             if view.zoom != 1:
                 seen = Steps([v2.Resize([round(int(side) * view.zoom) for side in images.shape[-2:]])])(seen)
             found.append(view.patches(view.embed(view.recipe.normalisation.convert(seen, self.recipe.normalisation))))
-        return found
+        look = look_of(found[0].rows, self.recipe.look_scale)
+        return Features(found, torch.cat([look, tint_of(self._mean_colour(images))], 1))
 
-    def collect(self, patches: Sequence[Patches], altered: bool = False) -> None:
-        """Keep what `extract` gave until the banks are fitted. `altered` copies do not count as photos."""
-        for view, own in zip(self.views, patches, strict=True):
+    def _mean_colour(self, images: Tensor) -> Tensor:
+        """[batch, 3] from 0 to 1, inside the roi."""
+        mean = self.painted_over(images).float().mean((2, 3), keepdim=True)
+        if self.roi is not None:
+            mean = mean / self.roi.pixels(images.shape[-2:], images.device).float().mean()
+        return UNNORMALISED.convert(mean, self.recipe.normalisation).flatten(1)
+
+    def collect(self, features: Features, altered: bool = False) -> None:
+        """Keep them until the banks are fitted. `altered` copies do not count as photos."""
+        for view, own in zip(self.views, features.views, strict=True):
             view.embedding_store.append(own.rows.flatten(0, 1))
             view.patches_an_image = own.rows.shape[1]
-        (self.altered_look_store if altered else self.look_store).append(self.looks(patches))
+        (self.altered_summary_store if altered else self.summary_store).append(features.summaries)
 
-    def looks(self, patches: Sequence[Patches]) -> Tensor:
-        """[batch, dim]: each image as a whole, as the first view sees it."""
-        return look_of(patches[0].rows, self.recipe.look_scale)
-
-    def measure(self, patches: Sequence[Patches]) -> list[Distances]:
-        return [view.distances(own) for view, own in zip(self.views, patches, strict=True)]
+    def measure(self, features: Features) -> list[Distances]:
+        return [view.distances(own) for view, own in zip(self.views, features.views, strict=True)]
 
     def combine(self, distances: Sequence[Distances], size: Sequence[int]) -> tuple[Tensor, Tensor]:
         """The scores, [batch], and maps, [batch, 1, *size], from what `measure` gave."""
@@ -116,15 +128,15 @@ class TTPatchcoreModel(View):
 
     def forward(self, input_tensor: Tensor) -> Tensor | InferenceBatch:
         if self.training:
-            self.collect(patches := self.extract(input_tensor))
-            return patches[0].rows.flatten(0, 1)
+            self.collect(features := self.extract(input_tensor))
+            return features.views[0].rows.flatten(0, 1)
         parts = []
         for images in self.in_parts(input_tensor):
-            patches = self.extract(images)
-            parts.append((*self.combine(self.measure(patches), images.shape[-2:]), self.looks(patches)))
-        score, anomaly_map, looks = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+            features = self.extract(images)
+            parts.append((*self.combine(self.measure(features), images.shape[-2:]), features.summaries))
+        score, anomaly_map, summaries = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
         result = Scored(pred_score=score, anomaly_map=anomaly_map)
-        result.looks, result.unlike = looks, self.frame_check(looks)
+        result.looks, result.unlike = summaries[:, :-TINT], self.frame_check(summaries)
         return result
 
     def subsample_embedding(self, sampling_ratio: float, embeddings: None = None) -> None:
@@ -133,7 +145,7 @@ class TTPatchcoreModel(View):
         self.forget_embeddings()
 
     def forget_embeddings(self) -> None:
-        for store in (self.look_store, self.altered_look_store, *(view.embedding_store for view in self.views)):
+        for store in (self.summary_store, self.altered_summary_store, *(view.embedding_store for view in self.views)):
             store.close()
 
     def share_of(self, settings: BankSettings) -> BankSettings:
@@ -147,9 +159,9 @@ class TTPatchcoreModel(View):
         for view in self.views:
             view.bank.fit(view.embedding_store, self.share_of(settings), seed, distributed=distributed)
         group = Group(fitting_device(self.bank.device), seed, distributed)
-        if len(self.look_store):
-            looks, altered = (store[:].to(group.device) for store in (self.look_store, self.altered_look_store))
-            self.frame_check.learn(group.gather(looks), group.gather(altered.view(len(altered), looks.shape[1])))
+        if len(self.summary_store):
+            photos, altered = (store[:].to(group.device) for store in (self.summary_store, self.altered_summary_store))
+            self.frame_check.learn(group.gather(photos), group.gather(altered.view(len(altered), photos.shape[1])))
         if self.extra_views:
             self.balance.learn(group.gather(self._own_scores().to(group.device)))
 

@@ -3,6 +3,9 @@
 A frame with no part in it has only normal patches, so no bank objects to it. But its look, the mean patch over the
 patches' spread, is far from any good photo's. On five real sets, good photos lay within 0.35 of their mean look,
 altered ones within 0.6, other products from 0.5 on, and empty frames beyond 1.3.
+
+Backbones learn to ignore a colour cast, so a frame in the wrong colours has normal patches and a normal look. Its tint,
+the shares of red, green and blue, tells. A frame's summary is its look and then its tint.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,12 +15,14 @@ import torch
 from scipy.cluster import hierarchy
 from torch import Tensor, nn
 
+TINT = 3  # columns
 _LEAST_LIMIT = 0.9
+_LEAST_TINT_LIMIT = 0.05  # a grey frame reaches it when red gains 10% and blue loses as much
 _MARGIN, _ALTERED_MARGIN = 2.0, 1.5  # times the farthest photo's distance, and that of nine in ten altered copies
 _LEAST_GAP, _GAP = 0.55, 2.5  # between products: at least this, and so many times that between neighbouring photos
 _CLUSTERED = 2000  # photos at most, since the work grows with their square
 _USUAL, _NAMED = 48, 10
-_PARTS = ("anchors", "limit", "usual")
+_PARTS = ("anchors", "limit", "tints", "tint_limit", "usual")
 
 
 def look_of(rows: Tensor, scale: float) -> Tensor:
@@ -25,6 +30,11 @@ def look_of(rows: Tensor, scale: float) -> Tensor:
     mean = (rows := rows.float()).mean(1)
     variance = (rows - mean[:, None]).square().sum(2).mean(1, keepdim=True)
     return scale * mean * (variance + 1e-6 * mean.square().sum(1, keepdim=True) + 1e-20).rsqrt()
+
+
+def tint_of(colour: Tensor) -> Tensor:
+    """[batch, 3] from the mean red, green and blue. It does not follow the exposure, and black has none."""
+    return colour / (colour.abs().sum(1, keepdim=True) + 0.03)
 
 
 class Sorting(NamedTuple):
@@ -36,8 +46,8 @@ class Sorting(NamedTuple):
     limit: float  # a frame that is farther from every anchor is unlike them
 
     @classmethod
-    def of(cls, looks: Tensor) -> "Sorting":
-        looks = looks.detach().to("cpu", torch.float32)
+    def of(cls, summaries: Tensor) -> "Sorting":
+        looks = summaries[:, :-TINT].detach().to("cpu", torch.float32)
         sample = looks[:: -(-len(looks) // _CLUSTERED)]
         groups = _groups(sample)
         largest, few = max(map(len, groups)), max(2, len(sample) // 10)
@@ -75,10 +85,12 @@ def _gaps(looks: Tensor, anchors: Tensor) -> Tensor:
 
 
 class FrameCheck(nn.Module):
-    """Tells from their looks which frames are unlike. None is, until it has learned some."""
+    """Tells from their summaries which frames are unlike. None is, until it has learned some."""
 
     anchors: Tensor
     limit: Tensor
+    tints: Tensor
+    tint_limit: Tensor
     usual: Tensor  # [photos, dim]: the looks of some that set the threshold, against which drift is measured
 
     def __init__(self) -> None:
@@ -86,27 +98,42 @@ class FrameCheck(nn.Module):
         for name in _PARTS:
             self.register_buffer(name, torch.empty(0), persistent=False)
 
-    def forward(self, looks: Tensor) -> Tensor:
-        if not len(self.anchors):
-            return torch.zeros_like(looks[:, 0], dtype=torch.bool)
-        return _gaps(looks.to(self.anchors.device), self.anchors.float()).amin(1) > self.limit.float()
+    def forward(self, summaries: Tensor) -> Tensor:
+        unlike = torch.zeros_like(summaries[:, 0], dtype=torch.bool, device=self.limit.device)
+        for values, known, limit in self._halves(summaries):
+            unlike = unlike | (_gaps(values, getattr(self, known).float()).amin(1) > limit)
+        return unlike
 
-    def learn(self, looks: Tensor, altered: Tensor | None = None) -> None:
-        sorting = Sorting.of(looks)
+    def _halves(self, summaries: Tensor) -> Iterator[tuple[Tensor, str, Tensor]]:
+        """The looks and the tints, each with the name of those that it has learned, and with its limit."""
+        looks, tints = summaries.to(self.limit.device).tensor_split([summaries.shape[1] - TINT], 1)
+        for values, known, limit in ((looks, "anchors", self.limit), (tints, "tints", self.tint_limit)):
+            if len(limit):
+                yield values, known, limit.float()
+
+    def learn(self, summaries: Tensor, altered: Tensor | None = None) -> None:
+        sorting, summaries = Sorting.of(summaries), summaries.cpu()
         limit = sorting.limit
         if altered is not None and len(altered):
-            limit = max(limit, _ALTERED_MARGIN * float(_gaps(altered.cpu(), sorting.anchors).amin(1).quantile(0.9)))
-        self._hold(anchors=sorting.anchors, limit=looks.new_tensor([limit]))
-        self.remember_usual(looks[~self(looks).to(looks.device)])
+            gaps = _gaps(altered[:, :-TINT].cpu(), sorting.anchors).amin(1)
+            limit = max(limit, _ALTERED_MARGIN * float(gaps.quantile(0.9)))
+        products = [summaries[rows] for rows in sorting.products]
+        tints, kept = torch.stack([own[:, -TINT:].mean(0) for own in products]), torch.cat(products)
+        tint_limit = max(_LEAST_TINT_LIMIT, _MARGIN * float(_gaps(kept[:, -TINT:], tints).amin(1).max()))
+        limits = {"limit": kept.new_tensor([limit]), "tint_limit": kept.new_tensor([tint_limit])}
+        self._hold(anchors=sorting.anchors, tints=tints, **limits)
+        self.remember_usual(kept)
 
-    def extend(self, looks: Tensor) -> None:
+    def extend(self, summaries: Tensor) -> None:
         """Accept these too. A check that has learned nothing stays off, or it would refuse the earlier photos."""
-        for look in looks.to(self.anchors.device) if len(self.anchors) else ():
-            if _gaps(look[None], self.anchors.float()).min() > self.limit / _MARGIN:
-                self._hold(anchors=torch.cat([self.anchors.float(), look[None]]))
+        for values, known, limit in self._halves(summaries):
+            for value in values[:, None]:
+                if _gaps(value, held := getattr(self, known).float()).min() > limit / _MARGIN:
+                    self._hold(**{known: torch.cat([held, value])})
 
-    def remember_usual(self, looks: Tensor) -> None:
-        self._hold(usual=looks[torch.linspace(0, len(looks) - 1, min(_USUAL, len(looks)), device="cpu").long()])
+    def remember_usual(self, summaries: Tensor) -> None:
+        rows = torch.linspace(0, len(summaries) - 1, min(_USUAL, len(summaries)), device="cpu").long()
+        self._hold(usual=summaries[rows, :-TINT])
 
     def _hold(self, **parts: Tensor) -> None:
         with torch.inference_mode(False):  # a later export may not use a tensor made in that mode

@@ -47,7 +47,7 @@ class TrainingPhotos(Callback):
                 model.collect(model.extract(copy), altered=True)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        looks: Any = getattr(pl_module.model, "look_store", ())
-        if trainer.is_last_batch and len(looks) == len(self._names):
-            for message in Sorting.of(looks[:]).messages(self._names, "Remove them, and train again."):
+        summaries: Any = getattr(pl_module.model, "summary_store", ())
+        if trainer.is_last_batch and len(summaries) == len(self._names):
+            for message in Sorting.of(summaries[:]).messages(self._names, "Remove them, and train again."):
                 warnings.warn(message, stacklevel=1)

@@ -16,9 +16,10 @@ _KINDS = (*EVERYDAY, "rotation")
 _GAINS = (0.72, 1.3)  # alike in all channels, so that a wrong colour stays a defect
 _QUALITIES = (60, 92)
 _BLURS, _BLURRED_SIDE = (0.5, 1.3), 512  # a Gaussian's deviation in pixels, which grows with photos past that side
-_TILT = 6  # degrees
+_TILTS = (1.5, 6.5)  # degrees, either way
 # Copies: of each photo, and of all together at least, but of one photo at most
 _COPIES, _TURNED_COPIES = (0.5, 32, 4), (1, 96, 24)
+_BORDERS = (cv2.BORDER_REFLECT, cv2.BORDER_REPLICATE)
 _GOLDEN = (math.sqrt(5) - 1) / 2  # steps of this share of a turn leave no large gap, however many are taken
 
 
@@ -42,7 +43,7 @@ def alter(photo: Tensor, kinds: Sequence[str], number: int, seed: int, inside: n
     """Copy `number` of a photo, [3, height, width] in [0, 1]. Nothing of it comes from outside the mask `inside`.
 
     The copies take turns at having each kind of change, and have each other kind now and then. What a turn brings into
-    view is the photo's mirror image: a blank border would be learned as normal.
+    view continues the photo, mirrored or repeated: a blank border would be learned as normal.
     """
     rng, others = random.Random(f"{seed} {number}"), [kind for kind in kinds if kind != "rotation"]
     chosen = {kind for place, kind in enumerate(others) if place == number % len(others) or rng.random() < 0.25}
@@ -52,10 +53,12 @@ def alter(photo: Tensor, kinds: Sequence[str], number: int, seed: int, inside: n
     if inside is not None:
         pixels, middle = _extended(pixels, inside)
 
-    angle = 360 * _GOLDEN * (number + 1) if "rotation" in kinds else rng.uniform(-_TILT, _TILT) * ("tilt" in chosen)
+    angle, border = rng.choice([-1, 1]) * rng.uniform(*_TILTS) * ("tilt" in chosen), rng.choice(_BORDERS)
+    if "rotation" in kinds:  # a repeated edge would fill whole corners with streaks
+        angle, border = 360 * _GOLDEN * (number + 1), cv2.BORDER_REFLECT
     if angle:
         turn = cv2.getRotationMatrix2D(middle[::-1], angle, 1)
-        pixels = cv2.warpAffine(pixels, turn, (width, height), flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
+        pixels = cv2.warpAffine(pixels, turn, (width, height), flags=cv2.INTER_CUBIC, borderMode=border)
     if "focus" in chosen:
         pixels = cv2.GaussianBlur(pixels, (0, 0), rng.uniform(*_BLURS) * max(1, min(height, width) / _BLURRED_SIDE))
     pixels = (pixels * (rng.uniform(*_GAINS) if "light" in chosen else 1)).clip(0, 1)

@@ -89,7 +89,7 @@ def rank(photos: Photos, files: Sequence[Path]) -> Ranking:
     with progress_bar("Auditing", len(views) * len(files)) as advance:
         for place, view in enumerate(views):
             columns = slice(-POSITION_COLUMNS if view.learns_positions else None)
-            patches = (photos.patches(file)[place].rows[0, :, columns] for file in files)
+            patches = (photos.features(file).views[place].rows[0, :, columns] for file in files)
             with closing(EmbeddingStore(view.embedding_store.directory)) as store:
                 by_view.append(patch_distances(patches, store, model.device, photos.seed, advance))
 

@@ -83,8 +83,8 @@ def set_thresholds(
 ) -> Calibration:
     inner, post, check = model.model, model.post_processor, model.model.frame_check
     if not len(check.anchors) and len(good) >= _LEAST_FOR_FRAME_CHECK:
-        check.learn(_looks(good))
-    unlike = check(_looks(good)).tolist()
+        check.learn(_summaries(good))
+    unlike = check(_summaries(good)).tolist()
     if left_out := [photo.file for photo, odd in zip(good, unlike, strict=True) if odd]:
         names = "".join(f"\n  {file}" for file in left_out[:10])
         count = f"{len(left_out)} of the {len(good)} good photos are as a whole unlike the training photos"
@@ -93,12 +93,12 @@ def set_thresholds(
         warnings.warn(f"{count}, and are left out:{names}", stacklevel=3)
         good = [photo for photo, odd in zip(good, unlike, strict=True) if not odd]
 
-    check.remember_usual(_looks(good))
+    check.remember_usual(_summaries(good))
     if inner.extra_views:
         inner.balance.learn(torch.stack([torch.cat([own.score for own in photo.distances]) for photo in good]))
     scores, peaks = _scores(model, good)
     _name_lifters(good, scores)
-    defects = _scores(model, bad)[0].masked_fill(check(_looks(bad)).cpu(), torch.inf) if bad else None
+    defects = _scores(model, bad)[0].masked_fill(check(_summaries(bad)).cpu(), torch.inf) if bad else None
     rate = rate or getattr(post, "false_alarm_rate", None)
     calibrate_thresholds(post, scores, peaks, rate, defects)
     if hasattr(post, "false_alarm_rate"):
@@ -108,8 +108,8 @@ def set_thresholds(
     return Calibration(float(post.image_threshold), Rate(int((scores > limit).sum()), len(good)), misses, left_out)
 
 
-def _looks(photos: Sequence[Measured]) -> Tensor:
-    return torch.stack([photo.look for photo in photos])
+def _summaries(photos: Sequence[Measured]) -> Tensor:
+    return torch.stack([photo.summary for photo in photos])
 
 
 def _scores(model: TTPatchcore, photos: Sequence[Measured]) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,7 @@ from tt_patchcore.thresholds import NO_THRESHOLD, adjusted, has_threshold, raw_l
 from ttpc.storage import StrPath
 from ttpc.support.checks import check_range
 
-UNLIKE = "The frame as a whole is unlike the training photos: no part, another part, or a fault of the camera."
+UNLIKE = "The frame as a whole is unlike the training photos: no part, another part or colour, or a camera fault."
 
 _locks: WeakKeyDictionary[TTPatchcore, threading.Lock] = WeakKeyDictionary()  # inspectors may share a model
 

@@ -57,12 +57,12 @@ def update(
                 view.embedding_store = store_for(model._bank_settings(), spill_dir or store.directory)
             photos.read(files)
             # New photos need not be like each other, so only those that the model does not know either can be strays.
-            known = ~inner.frame_check(photos.looks(files)) & bool(len(inner.frame_check.anchors))
+            known = ~inner.frame_check(photos.summaries(files)) & bool(len(inner.frame_check.anchors))
             strays = photos.sort(files, spared=known)[1]
             photos.collect(files := [file for file in files if file not in strays], kinds)
             for view in inner.views:
                 view.bank.extend(view.embedding_store, model._draw_seed())
-            inner.frame_check.extend(photos.looks(files))
+            inner.frame_check.extend(photos.summaries(files))
         finally:
             inner.forget_embeddings()
             for view, store in zip(inner.views, stores, strict=True):

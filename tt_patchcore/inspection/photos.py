@@ -16,6 +16,7 @@ from tt_patchcore.images.alterations import alter, copy_numbers
 from tt_patchcore.images.reading import UnreadableImageError, read_image
 from tt_patchcore.inspection.inference import pre_process
 from tt_patchcore.lightning_model import TTPatchcore
+from tt_patchcore.torch_model import Features
 from tt_patchcore.view import Distances, Patches
 from ttpc.storage import StrPath
 from ttpc.support.progress import progress_bar
@@ -29,7 +30,7 @@ class Measured(NamedTuple):
     file: Path
     distances: list[Distances]  # by view
     size: Sequence[int]  # as pre-processed
-    look: Tensor
+    summary: Tensor
 
 
 class Photos:
@@ -39,7 +40,7 @@ class Photos:
         self.model, self.seed = model, model.hparams.seed or 0
         self.sizes: dict[Path, Sequence[int]] = {}
         self.grids: dict[Path, list[Sequence[int]]] = {}  # by view
-        self._looks, self._look_rows = EmbeddingStore(), dict[Path, int]()
+        self._summaries, self._rows = EmbeddingStore(), dict[tuple[Path, int | None], int]()
         folder = spill_dir or model.model.embedding_store.directory
         self._stores = [EmbeddingStore(folder) for _ in model.model.views]
         self._kept: dict[tuple[Path, int | None], list[tuple[slice, Sequence[int]]]] = {}
@@ -47,41 +48,41 @@ class Photos:
         self._room = min(_MOST_BYTES, _MOST_SHARE * free) if keep else 0
 
     def close(self) -> None:
-        for store in (self._looks, *self._stores):
+        for store in (self._summaries, *self._stores):
             store.close()
 
-    def patches(self, file: Path, copy: int | None = None, kinds: Sequence[str] = ()) -> list[Patches]:
-        """By view: those of the photo, or of its altered copy of that number."""
+    def features(self, file: Path, copy: int | None = None, kinds: Sequence[str] = ()) -> Features:
+        """Those of the photo, or of its altered copy of that number."""
         model, inner = self.model, self.model.model
         if places := self._kept.get((file, copy)):
             pairs = zip(self._stores, places, strict=True)
-            return [Patches(store[span][None].to(model.device), grid) for store, (span, grid) in pairs]
+            views = [Patches(store[span][None].to(model.device), grid) for store, (span, grid) in pairs]
+            return Features(views, self.summaries([file], copy).to(model.device))
         photo = read_image(file, model.bit_depth)
         if copy is not None:
             photo = alter(photo, kinds, copy, self.seed, inner.roi and inner.roi.mask)
         found = inner.extract(image := pre_process(model, photo, str(file)))
-        if copy is None and file not in self.sizes:
-            self.sizes[file], self.grids[file] = image.shape[-2:], [own.grid for own in found]
-            self._look_rows[file] = len(self._looks)
-            self._looks.append(inner.looks(found))
-        if (size := sum(own.rows.nbytes for own in found)) <= self._room:
+        self.sizes[file], self.grids[file] = image.shape[-2:], [own.grid for own in found.views]
+        self._rows[file, copy] = len(self._summaries)
+        self._summaries.append(found.summaries)
+        if (size := sum(own.rows.nbytes for own in found.views)) <= self._room:
             self._room -= size
             places = self._kept[file, copy] = []
-            for store, (rows, grid) in zip(self._stores, found, strict=True):
+            for store, (rows, grid) in zip(self._stores, found.views, strict=True):
                 places.append((slice(len(store), len(store) + rows.shape[1]), grid))
                 store.append(rows[0])
         return found
 
-    def looks(self, files: Sequence[Path]) -> Tensor:
-        """[files, dim], of photos that have been read."""
-        return torch.cat([self._looks[row : row + 1] for row in map(self._look_rows.__getitem__, files)])
+    def summaries(self, files: Sequence[Path], copy: int | None = None) -> Tensor:
+        """Of photos that have been read."""
+        return torch.cat([self._summaries[row : row + 1] for row in (self._rows[file, copy] for file in files)])
 
     def read(self, files: Sequence[Path], errors: dict[Path, str] | None = None) -> None:
         """A photo that cannot be used raises its error, or is noted in `errors`."""
         with progress_bar("Reading", len(files)) as advance:
             for file in files:
                 try:
-                    self.patches(file)
+                    self.features(file)
                 except UnreadableImageError as error:
                     if errors is None:
                         raise
@@ -90,7 +91,7 @@ class Photos:
 
     def sort(self, files: Sequence[Path], spared: Tensor | None = None) -> tuple[list[list[Path]], list[Path]]:
         """The photos of each product, and the strays that belong to none. Warns of strays and of several products."""
-        sorting = Sorting.of(self.looks(files))
+        sorting = Sorting.of(self.summaries(files))
         if spared is not None:
             sorting = sorting._replace(strays=[row for row in sorting.strays if not spared[row]])
         for message in sorting.messages(list(map(str, files)), "They are left out."):
@@ -104,14 +105,14 @@ class Photos:
         with progress_bar("Learning", len(files)) as advance:
             for place, file in enumerate(files):
                 for copy in () if file in without else (None, *copy_numbers(place, len(files), kinds)):
-                    inner.collect(self.patches(file, copy, kinds), altered=copy is not None)
+                    inner.collect(self.features(file, copy, kinds), altered=copy is not None)
                 advance()
 
     def measure(self, files: Sequence[Path], description: str | None = None) -> list[Measured]:
         measured = []
         with progress_bar(description or "", len(files), bool(description and files)) as advance, torch.no_grad():
             for file in files:
-                distances = self.model.model.measure(self.patches(file))
-                measured.append(Measured(file, distances, self.sizes[file], self.looks([file])[0]))
+                distances = self.model.model.measure(self.features(file))
+                measured.append(Measured(file, distances, self.sizes[file], self.summaries([file])[0]))
                 advance()
         return measured

@@ -103,7 +103,7 @@ def train(
 
     model.forget_training()
     with evaluating(model.eval()), closing(Photos(model)) as photos:
-        model.model.collect(photos.patches(files[0]))
+        model.model.collect(photos.features(files[0]))
         model.check_budget()
         photos.read(files)
         products, strays = photos.sort(files)

@@ -54,6 +54,15 @@ def test_an_empty_frame_is_defective_everywhere_with_its_reason():
     assert (batch.pred_label.tolist(), batch.pred_score.tolist()) == ([True], [1])
 
 
+def test_a_colour_cast_is_unlike_and_another_exposure_is_not(trained):
+    pixels, inspector = part(300)[0], Inspector(trained)
+    cast, darker = (np.uint8(pixels * gains) for gains in ((1, 0.85, 0.7), 0.9))
+    assert inspector(cast).reason
+    assert not inspector(darker).reason
+    trained.model.frame_check.tint_limit.fill_(1)
+    assert not inspector(cast).reason  # its look alone does not tell
+
+
 def test_a_black_frame_sets_no_threshold(trained, parts):
     clean = calibrate(trained, parts / "held")
     black = save("black", [BLACK])
