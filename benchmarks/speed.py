@@ -30,7 +30,8 @@ def against_greedy(load: Workload, settings: BankSettings, ratio: float) -> Bank
     patches = load.patches.float()
     greedy = KCenterGreedy(patches, ratio)
     picks, greedy.coreset_size = greedy.coreset_size, 1
-    start = seconds(greedy.select_coreset_idxs)
+    start = seconds(greedy.select_coreset_idxs)  # its random projection
+    greedy.update_distances(0)
 
     def pick() -> None:
         for _ in range(_TIMED_PICKS):

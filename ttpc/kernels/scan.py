@@ -28,10 +28,7 @@ _MAX_CANCELLATION = 1000  # up to this, a distance keeps three digits
 def _prepare(query: np.ndarray, kind: int, parts: int, codebook: np.ndarray, table: np.ndarray) -> np.float32:
     """Fill `table` so that a score follows from a code. Returns the part of `-2 q.r` that no code changes."""
     dim, constant = len(query), np.float32(0)
-    if kind == FLAT:
-        for i in range(dim):
-            table[i] = query[i]
-    elif kind == SCALAR:
+    if kind == SCALAR:
         for i in range(dim):
             constant += query[i] * codebook[i]
             table[i] = query[i] * codebook[dim + i]
@@ -111,7 +108,7 @@ def _locate(bucket: int, keys: np.ndarray, starts: np.ndarray) -> tuple[int, int
 @kernel
 def scan(
     queries: Floats2,
-    order: Ints,
+    tasks: Ints2,
     buckets: Ints2,
     bucket_scores: Floats2,
     origin: Floats,
@@ -132,16 +129,19 @@ def scan(
     out_ids: Out[Ints2],
     out_checks: Out[Bytes2],
 ) -> None:
-    """For the queries in `order`, put the best of one segment's rows in the outputs, and then the id -1.
+    """Put each query's best of one segment's rows in the outputs, and then the id -1.
 
+    A task is a query and the start and stop of some of its probes. A query with several takes them from left to right.
     Given `marks`, only rows with the `wanted_mark` count. `ann/store/segment.py` describes `data`, `keys` and `starts`.
     `spread` is the largest squared distance of a first-level node from the origin.
     """
     dim, nprobe, k = queries.shape[1], buckets.shape[1], out_ids.shape[1]
     parts, row_bytes, capacity = code_bytes - 4, code_bytes + label_bytes, max(_HELD, 4 * k)
     run = max(1, _RUN // code_bytes)
-    query = np.empty(dim, np.float32)
-    table = np.empty(parts * CENTROIDS if kind == PRODUCT else dim, np.float32)
+    query, shift = np.empty(dim, np.float32), np.zeros(dim, np.float32)
+    for i in range(0 if inner or kind == FLAT else dim):
+        shift[i] = origin[i]
+    table = query if kind == FLAT else np.empty(parts * CENTROIDS if kind == PRODUCT else dim, np.float32)
     firsts, sizes = np.empty(nprobe, np.int64), np.empty(nprobe, np.int64)
     scores, labels = np.empty(capacity + NARROW, np.float32), np.empty(capacity, np.int64)
     best_scores, best_labels, chosen = np.empty(k, np.float32), np.empty(k, np.int64), np.empty(k, np.int64)
@@ -149,18 +149,23 @@ def scan(
     offset, scratch = np.empty((2, levels[:, 1].max()), np.float64)
 
     turn, doubt = 0, -np.inf  # a query that is taken again measures every score up to `doubt`
-    while turn < len(order):
-        number, probes = order[turn], 0
-        while probes < nprobe and buckets[number, probes] >= 0:
+    while turn < len(tasks):
+        number, start, stop = tasks[turn, 0], tasks[turn, 1], tasks[turn, 2]
+        probes = start
+        while probes < stop and buckets[number, probes] >= 0:
             firsts[probes], sizes[probes] = _locate(buckets[number, probes], keys, starts)
             prefetch(data, firsts[probes] * row_bytes)
             probes += 1
         for i in range(dim):
-            query[i] = queries[number, i] if inner or kind == FLAT else queries[number, i] - origin[i]
-        constant = _prepare(query, kind, parts, codebook, table)
+            query[i] = queries[number, i] - shift[i]
+        constant = np.float32(0) if kind == FLAT else _prepare(query, kind, parts, codebook, table)
 
-        held = lead = next_probe = ahead = ahead_end = 0
-        for probe in range(probes):
+        held = lead = ahead = ahead_end = 0
+        while start and held < k and out_ids[number, held] >= 0:  # until the last task, these are the labels' places
+            scores[held], labels[held] = out_scores[number, held], out_ids[number, held]
+            held += 1
+        next_probe = start
+        for probe in range(start, probes):
             first, size, placed = firsts[probe], sizes[probe], False
             base = np.float32(0) if kind == FLAT else bucket_scores[number, probe] + constant
             for done in range(0, size, run):
@@ -213,6 +218,7 @@ def scan(
             out_scores[number, i], out_ids[number, i] = np.inf, -1
         for i in range(found):
             label = labels[chosen[i]]
-            out_scores[number, i] = scores[chosen[i]]
-            out_ids[number, i] = word_at(data, label) | (word_at(data, label + 4) << 32 if label_bytes >= 8 else 0)
-            out_checks[number, i] = data[label + label_bytes - 1]
+            out_scores[number, i], out_ids[number, i] = scores[chosen[i]], label
+            if stop == nprobe:
+                out_ids[number, i] = word_at(data, label) | (word_at(data, label + 4) << 32 if label_bytes >= 8 else 0)
+                out_checks[number, i] = data[label + label_bytes - 1]

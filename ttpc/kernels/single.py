@@ -36,7 +36,9 @@ def search_one(
         return False
     scores, buckets = np.empty((1, nprobe), np.float32), np.empty((1, nprobe), np.int64)
     descend(query, origin, levels, weights, inner, gains, beam, scores, buckets)
-    scoring = (query, np.zeros(1, np.int64), buckets, scores, origin, levels, weights, spread, inner, kind, codebook)
+    task = np.zeros((1, 3), np.int64)
+    task[0, 2] = nprobe
+    scoring = (query, task, buckets, scores, origin, levels, weights, spread, inner, kind, codebook)
     stored = (data, keys, starts, code_bytes, label_bytes, removed, False)
     scan(*(scoring + stored + (distances, ids, np.empty(ids.shape, np.uint8))))
     to_distances(distances, ids, metric)

@@ -14,7 +14,7 @@ from tests.core.ann.brute import assert_best
 from tests.core.ann.conftest import BASE, DIM, EVERY, QUERIES
 from tests.helpers import needs_linux
 from ttpc.ann import TTIndex
-from ttpc.ann.store import index_file
+from ttpc.ann.store import index_file, lists
 from ttpc.cli import main
 
 IDS = np.arange(len(BASE))
@@ -206,6 +206,22 @@ def test_a_search_sees_each_change_whole_or_not_at_all(trained, eager_switching)
     seen = searches[0].result() | searches[1].result()
     assert seen <= {(100, second, third) for second in (0, 100) for third in (0, 100)}
     assert len(seen) > 1
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "inner_product"])
+@pytest.mark.parametrize("stretch", [1, 9000, 10**9])
+def test_a_batch_that_is_scanned_stretch_by_stretch_answers_the_same(filled, monkeypatch, metric, stretch):
+    index = filled("flat", metric)
+    index.add(QUERIES[:7], 2**40 + IDS[:7])
+    index.remove(IDS[::3])
+    settings = [{"k": 3, "nprobe": 1}, {"k": 50, "nprobe": 9}, {"k": 900, "nprobe": 40, "beam": 2}]
+    expected = [index.search(QUERIES, **each) for each in settings]
+    for name, value in {"_STRETCH": stretch, "_LEAST_BUCKET": 0, "_LEAST_READS": 0}.items():
+        monkeypatch.setattr(lists, name, value)
+    for each, (distances, ids) in zip(settings, expected, strict=True):
+        found = index.search(QUERIES, **each)
+        np.testing.assert_array_equal(found[0], distances)
+        np.testing.assert_array_equal(np.sort(found[1]), np.sort(ids))
 
 
 def test_a_batch_shared_among_threads_answers_as_single_queries_do(filled, two_threads):

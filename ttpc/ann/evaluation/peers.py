@@ -1,5 +1,6 @@
-"""faiss's indexes, given what speeds ours up: neighbouring lists side by side, and a batch scanned in their order."""
+"""faiss's indexes, given what speeds ours up: neighbouring lists side by side, and a batch scanned list by list."""
 
+import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -155,7 +156,8 @@ class Peer:
         depths: Sequence[int] = (1,) if self._originals is None else CANDIDATES
         if self._originals is not None and isinstance(self._ivf, self._faiss.IndexIVFFastScan):
             depths = (*CANDIDATES[:-1], 128, 256)  # its codes are coarser
-        return [self._way(breadth, depth) for breadth in breadths for depth in depths]
+        by_list = (True, False) if self._bare and isinstance(self._ivf, self._faiss.IndexIVFFlat) else (False,)
+        return [self._way(*each) for each in itertools.product(breadths, depths, by_list)]
 
     def _set(self, effort: int, breadth: int) -> None:
         if self._ivf is not None:
@@ -165,7 +167,7 @@ class Peer:
         elif self._graph:
             self._faiss.ParameterSpace().set_index_parameter(self._index, "efSearch", effort)
 
-    def _way(self, breadth: int, depth: int) -> Way:
+    def _way(self, breadth: int, depth: int, by_list: bool) -> Way:
         whole = self._index
         if depth > 1:
             whole = self._faiss.IndexRefine(self._index, self._originals)
@@ -176,13 +178,28 @@ class Peer:
 
         def prepare(effort: int) -> tuple[Search, Search]:
             self._set(effort, breadth)
+            if by_list:
+                return self._by_list, plain
             # Fast-scan groups a batch by list itself.
             ordered = self._bare and not isinstance(self._ivf, self._faiss.IndexIVFFastScan)
             return (lambda queries: self._in_order(queries, depth)) if ordered else plain, plain
 
         knob = "nprobe={}" if self._ivf is not None else "efSearch={}" if self._graph else ""
         setting = knob + f" efSearch>={breadth}" * bool(breadth) + f" candidates={depth * self._k}" * (depth > 1)
+        setting += " by list" * by_list
         return Way(setting, prepare, self._ivf.nlist if self._ivf is not None else _UNLIMITED if knob else 1)
+
+    def _by_list(self, queries: np.ndarray) -> np.ndarray:
+        """Each pair of a query and a list as a search of its own, so that a list is read once for all its queries."""
+        ivf, k, nprobe = self._ivf, self._k, self._ivf.nprobe
+        coarse, lists = (each.reshape(-1, 1) for each in self._quantizer.search(queries, nprobe))
+        squares, ids = np.empty((len(lists), k), np.float32), np.empty((len(lists), k), np.int64)
+        ivf.nprobe = 1
+        for some in np.array_split(lists[:, 0].argsort(), 1 + len(lists) // 256):
+            squares[some], ids[some] = ivf.search_preassigned(queries[some // nprobe], k, lists[some], coarse[some])
+        ivf.nprobe = nprobe
+        best = squares.reshape(len(queries), -1).argpartition(range(k), 1)[:, :k]
+        return np.take_along_axis(ids.reshape(len(queries), -1), best, 1)
 
     def _in_order(self, queries: np.ndarray, depth: int) -> np.ndarray:
         squares, lists = self._quantizer.search(queries, self._ivf.nprobe)

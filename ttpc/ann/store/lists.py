@@ -3,6 +3,7 @@
 A change is prepared aside under the gate's `changing`, where it may fail, and is then published while no search runs.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -14,12 +15,13 @@ from ttpc.ann.store.gate import Gate
 from ttpc.ann.store.segment import Rows, Segment
 from ttpc.ann.tree import Probe, Tree
 from ttpc.kernels.compiling import in_parallel
-from ttpc.kernels.scan import scan
+from ttpc.kernels.scan import FLAT, scan
 from ttpc.kernels.single import search_one
 from ttpc.storage import StrPath
 
 Found = tuple[np.ndarray, np.ndarray, np.ndarray]  # scores, ids and check bytes: each [n, k], best first
-_FIRST = np.zeros(1, np.int64)
+_STRETCH = 1 << 19  # bytes of neighbouring buckets that stay in a core's own cache
+_LEAST_BUCKET, _LEAST_READS = 1 << 13, 3  # bytes in a bucket, and queries for it, that repay going stretch by stretch
 _LARGEST_ID = np.iinfo(np.int64).max
 
 
@@ -121,35 +123,38 @@ class Lists:
         k: int,
     ) -> Found:
         """The `k` best in each query's `probed` buckets."""
-        # The scan waits on memory. Queries in order of their first bucket find each other's vectors in the cache.
-        order = probed[1][:, 0].argsort() if len(queries) != 1 else _FIRST
+        shape, tree, codec, (scores, buckets) = (len(queries), k), self._tree, self._codec, probed
         if not segments:
-            shape = (len(queries), k)
             return np.full(shape, np.inf, np.float32), np.full(shape, -1), np.zeros(shape, np.uint8)
-        best = self._scan_segment(*segments[0], queries, order, probed, k)
-        for segment in segments[1:]:
-            best = _better(best, self._scan_segment(*segment, queries, order, probed, k))
-        return best
+        # The scan waits on memory. Queries in order of their first bucket find each other's vectors in the cache.
+        order, opened = buckets[:, 0].argsort(), max(1, len(self._probe))
 
-    def _scan_segment(
-        self,
-        segment: Segment,
-        marks: np.ndarray,
-        mark: bool,
-        queries: np.ndarray,
-        order: np.ndarray,
-        probed: tuple[np.ndarray, np.ndarray],
-        k: int,
-    ) -> Found:
-        shape, layout, tree, codec = (len(queries), k), segment.layout, self._tree, self._codec
-        found = (np.empty(shape, np.float32), np.empty(shape, np.int64), np.empty(shape, np.uint8))
-        scoring = (probed[1], probed[0], *tree.tables, tree.spread, self._inner, codec.kind, codec.table)
-        stored = (segment.data, segment.keys, segment.starts, layout.code_bytes, layout.label_bytes, marks, mark)
-        if len(queries) == 1:
-            scan(queries, order, *scoring, *stored, *found)
-        else:
-            in_parallel(lambda span: scan(queries, order[span], *scoring, *stored, *found), len(queries))
-        return found
+        def best_of(segment: Segment, marks: np.ndarray, mark: bool) -> Found:
+            found = (np.empty(shape, np.float32), np.empty(shape, np.int64), np.empty(shape, np.uint8))
+            shared = buckets.size >= _LEAST_READS * opened and segment.nbytes >= _LEAST_BUCKET * opened
+            width = -(-_STRETCH * len(self.sizes) // segment.nbytes) if shared and codec.kind == FLAT else 0
+            probes = np.sort(buckets.view(np.uint64)).view(np.int64) if width else buckets  # so that -1 stays last
+            scoring = (probes, scores, *tree.tables, tree.spread, self._inner, codec.kind, codec.table)
+            layout = segment.layout
+            stored = (segment.data, segment.keys, segment.starts, layout.code_bytes, layout.label_bytes, marks, mark)
+            given = (*scoring, *stored, *found)
+            in_parallel(lambda span: scan(queries, _tasks(order[span], probes, width), *given), len(order))
+            return found
+
+        return functools.reduce(_better, (best_of(*segment) for segment in segments))
+
+
+def _tasks(queries: np.ndarray, probes: np.ndarray, width: int) -> np.ndarray:
+    """Each query whole; or its sorted `probes` cut at every `width` buckets, so that a stretch is read once for all."""
+    if not width:
+        tasks = np.zeros((len(queries), 3), np.int64)
+        tasks[:, 0], tasks[:, 2] = queries, probes.shape[1]
+        return tasks
+    stretches = probes[queries].view(np.uint64) // np.uint64(width)
+    rows, starts = np.nonzero(np.diff(stretches, prepend=~stretches[:, :1]))
+    stops = np.roll(starts, -1)
+    stops[stops == 0] = probes.shape[1]
+    return np.stack([queries[rows], starts, stops], 1)[stretches[rows, starts].argsort()]
 
 
 def _better(first: Found, second: Found) -> Found:
