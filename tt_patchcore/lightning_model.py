@@ -149,7 +149,8 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
             view.bfloat16_copy = Bfloat16Copy(view.feature_extractor) if precision == "bfloat16" else None
             view.roi, view.learns_positions = region, position_weight > 0
             view.embedding_store = store_for(settings, spill_dir)
-            view.zoom = 1.0 if image_size else view.recipe.image_size / model.recipe.image_size
+            if pre_processor is True and image_size is None:  # a size that is given holds for every view
+                view.zoom = view.recipe.image_size / model.recipe.image_size
 
         arguments = (pre_processor if image_size is None else None, post_processor, evaluator, visualizer)
         defaults = [name for name, value in zip(components.NAMES, arguments, strict=True) if value is True]

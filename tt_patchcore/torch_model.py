@@ -167,11 +167,11 @@ class TTPatchcoreModel(View):
 
     def _own_scores(self) -> Tensor:
         """[images, views]: of stretches of the stores that are as long as the last image."""
-        columns = []
+        held = min(len(view.embedding_store) // view.patches_an_image for view in self.views)
+        images, columns = torch.linspace(0, held - 1, min(held, _BALANCING_IMAGES), device="cpu").long().tolist(), []
         for view in self.views:
             store, n = view.embedding_store, view.patches_an_image
-            starts = torch.linspace(0, len(store) // n - 1, _BALANCING_IMAGES, device="cpu").round().long() * n
-            stretches = (Patches(store[start : start + n][None], ()) for start in starts.tolist())
+            stretches = (Patches(store[image * n : (image + 1) * n][None], ()) for image in images)
             columns.append(torch.cat([view.distances(stretch).score for stretch in stretches]))
         return torch.stack(columns, 1)
 

@@ -12,6 +12,7 @@ from anomalib.post_processing import PostProcessor
 from scipy.stats import binomtest
 from torch import Tensor
 
+from tt_patchcore.bank.frame_check import Sorting
 from tt_patchcore.images.finding import Paths, find_images
 from tt_patchcore.inspection.inference import evaluating
 from tt_patchcore.inspection.photos import Measured, Photos
@@ -70,6 +71,8 @@ def calibrate(
     refuse_both(good, bad, "as good and as defective. Keep the two in separate folders.")
     with evaluating(model), closing(Photos(model, keep=False)) as photos:
         measured = photos.measure(good, "Calibrating")
+        for message in Sorting.of(_summaries(measured))._replace(strays=[]).messages(list(map(str, good)), ""):
+            warnings.warn(message, stacklevel=2)
         return set_thresholds(model, measured, photos.measure(bad, "Scoring the defects"), false_alarm_rate)
 
 

@@ -106,7 +106,8 @@ def test_several_products_are_noticed_and_an_added_one_is_accepted(trained, part
         done = train([parts / "held", bench], hold_out=9, false_alarm_rate=0.2, **PLAIN)
     assert sorted(map(len, done.products)) == [12, 19]
     assert Inspector(trained)(on_a_bench(50)).reason
-    update(trained, bench, calibration=[parts / "held", save("more", map(on_a_bench, range(20, 24)))])
+    with pytest.warns(UserWarning, match="2 products"):
+        update(trained, bench, calibration=[parts / "held", save("more", map(on_a_bench, range(20, 24)))])
     assert not any(Inspector(trained)(frame).reason for frame in (on_a_bench(50), part(50)[0]))
 
 
