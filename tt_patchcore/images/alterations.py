@@ -13,6 +13,7 @@ from torch import Tensor
 EVERYDAY = ("light", "jpeg", "focus", "tilt")
 _KINDS = (*EVERYDAY, "rotation")
 
+_CHANCES = {"light": 0.25, "jpeg": 0.25, "focus": 0.25, "tilt": 0.7}  # a tilt changes patches in the most ways
 _GAINS = (0.72, 1.3)  # alike in all channels, so that a wrong colour stays a defect
 _QUALITIES = (60, 92)
 _BLURS, _BLURRED_SIDE = (0.5, 1.3), 512  # a Gaussian's deviation in pixels, which grows with photos past that side
@@ -46,7 +47,8 @@ def alter(photo: Tensor, kinds: Sequence[str], number: int, seed: int, inside: n
     view continues the photo, mirrored or repeated: a blank border would be learned as normal.
     """
     rng, others = random.Random(f"{seed} {number}"), [kind for kind in kinds if kind != "rotation"]
-    chosen = {kind for place, kind in enumerate(others) if place == number % len(others) or rng.random() < 0.25}
+    due = others[number % len(others)] if others else None
+    chosen = {kind for kind in others if kind == due or rng.random() < _CHANCES[kind]}
     pixels = np.ascontiguousarray(photo.permute(1, 2, 0).float().cpu().numpy())
     height, width = pixels.shape[:2]
     middle = ((height - 1) / 2, (width - 1) / 2)
