@@ -1,5 +1,6 @@
 """Scoring photos and videos into tables, heat maps and a report."""
 
+import math
 import sys
 import warnings
 from collections.abc import Iterator
@@ -157,8 +158,9 @@ def _draw(
         if heat_map is not None:
             picture.save(output / heat_map)
         if page is not None:
+            rank = math.inf if found.reason else found.raw_score  # an empty frame has a low one
             shown = (found.verdict, found.score, picture, found.regions, found.mask)
-            page.add(name, *shown, rank_by=found.raw_score, heat_map=heat_map, reason=found.reason)
+            page.add(name, *shown, rank_by=rank, heat_map=heat_map, reason=found.reason)
 
 
 def _empty_report(inspector: Inspector, source: StrPath | TTPatchcore, rate: float | None) -> Report:

@@ -62,6 +62,7 @@ def test_train_calibrate_update_and_predict_with_their_options(parts, capsys):
     assert {row["reason"] for row in rows} == {""}
     page = report()
     assert [photo["reason"] for photo in page["photos"] if "reason" in photo] == [black["reason"]]
+    assert page["photos"][0]["file"] == black["file"]
     assert black["reason"] == Inspector("b.ckpt")("good/black.png").reason is not None
     assert main([*quick, "--sensitivity", "0.99", "--report", "false"]) == 0
     assert {row["verdict"] for row in table("out/predictions.csv")} == {"defective"}
