@@ -33,7 +33,8 @@ def train(
             Of fewer than 64 images, each serves both the bank and the threshold.
         audit: Whether to look for defective photos among the good ones.
     """
-    arguments = opt.model_arguments(options) | {"defects": defects, "calibrate_on_defects": calibrate_on_defects}
+    arguments = opt.model_arguments(options)
+    arguments.update(defects=defects, calibrate_on_defects=calibrate_on_defects)
     done = tt_patchcore.train(good, output, hold_out=hold_out, audit=audit, device=device, **arguments)
     if not save_backbone:
         done.model.save(output, backbone=False)
