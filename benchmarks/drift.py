@@ -57,6 +57,7 @@ def cells(inspector: Inspector, found: dict[str, list[Inspection]]) -> list[str]
 
     def delay(changed: list[Inspection]) -> str:
         firsts = [first_alarm(rng.choices(good, k=40) + rng.choices(changed, k=60)) - 40 for _ in range(LINES)]
+        firsts = [first if first > 0 else np.inf for first in firsts]  # an alarm before the change noticed nothing
         rejected = f"({sum(one.verdict == 'defective' for one in changed)})"
         return f"{middle:.0f} {rejected}" if np.isfinite(middle := sorted(firsts)[LINES // 2]) else f"no {rejected}"
 

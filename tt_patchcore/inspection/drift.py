@@ -12,7 +12,8 @@ from tt_patchcore.inspection.inspector import Inspection
 from tt_patchcore.lightning_model import TTPatchcore
 
 _WINDOW, _LEAST_RECENT, _LEAST_USUAL = 20, 12, 5
-_ON, _OFF = 1.25, 1.05  # times a calibration photo's median distance; the gap keeps the message from flickering
+# Times a calibration photo's median distance. Lines of unchanged photos reached 1.4; the gap stops flickering.
+_ON, _OFF = 1.5, 1.25
 
 
 class Drift:
