@@ -48,7 +48,7 @@ def test_the_page_asks_for_the_token_and_keeps_names_as_text(start, visit, good,
     page.click("#login button")
     page.get_by_text("25.0% rejected: 1 of the last 4.").wait_for()
     assert page.text_content("h1") == page.title() == ODD_NAME and not page.locator("img[src=x]").count()
-    assert page.locator("article .file").all_text_contents() == [MARKUP] * 4
+    assert page.locator("article .place + .file").all_text_contents() == [MARKUP] * 4
     assert page.locator("article .verdict").all_text_contents() == ["defective", "good", "good", "good"]
     threshold = float(page.get_attribute("#chart .threshold", "y1"))
     assert [float(dot.get_attribute("cy")) < threshold for dot in page.locator("circle").all()] == [0, 0, 0, 1]
