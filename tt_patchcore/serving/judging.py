@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from tt_patchcore.inspection.report.pictures import Picture, outline, stretched
+from tt_patchcore.serving.history import Card
 from tt_patchcore.serving.keep import Keep, new_id
 from tt_patchcore.serving.products import Product
 from tt_patchcore.serving.schema import Region, Result
@@ -23,7 +24,7 @@ def judge(product: Product, upload: Upload, keep: Keep | None, heat_map: bool) -
     found = inspector.inspect(image, "The photo")
     scaled = inspector.post_processor.enable_normalization
     heat = found.anomaly_map if scaled else stretched(found.anomaly_map)
-    card = {
+    card: Card = {
         "id": new_id(),
         "time": time.time(),
         "name": upload.name,

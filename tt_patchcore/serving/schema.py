@@ -46,8 +46,8 @@ class Model(BaseModel):
     problem: str | None = Field(description="Why the file that is now in the folder does not serve.")
     threshold: float | None = None
     drift: str | None = None
-    watches_drift: bool = Field(False, description="An older checkpoint does not, until it is calibrated again.")
-    inspected: int = Field(0, description="Since the server started.")
+    watches_drift: bool = Field(default=False, description="An older checkpoint needs calibrating for it.")
+    inspected: int = Field(default=0, description="Since the server started.")
     rejected: int = 0
 
 
