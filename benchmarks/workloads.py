@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from tt_patchcore import TTPatchcore, read_image
 from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
-from tt_patchcore.images.reading import find_images
+from tt_patchcore.images.finding import find_images
 from tt_patchcore.inspection.inference import load_batches
 
 SMALL_DEFECTS = yaml.safe_load((Path(__file__).parents[1] / "configs/small_defects.yaml").read_text())["model"][

@@ -1,5 +1,6 @@
 """One view of an image: a backbone, the bank of its patches, and PatchCore's scores from the two."""
 
+import functools
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -95,7 +96,7 @@ class View(PatchcoreModel):
             features = {layer: value.to(self.memory_bank.dtype) for layer, value in self._features(images).items()}
         features |= {layer: features[layer].permute(0, 3, 1, 2) for layer in self.channels_last_layers}
         if self.recipe.tokens:
-            embedding = sum(features.values()) / len(features)
+            embedding = functools.reduce(torch.add, features.values()) / len(features)
         else:
             embedding = self.generate_embedding({layer: self.feature_pooler(one) for layer, one in features.items()})
         return self.tiler.untile(embedding) if self.tiler else embedding

@@ -14,7 +14,7 @@ from tt_patchcore.benchmark.banks import BANKS, fit_bank
 from tt_patchcore.benchmark.features import Features, extract, find_categories
 from tt_patchcore.benchmark.scores import evaluate
 from tt_patchcore.features.normalisation import IMAGENET
-from tt_patchcore.images.reading import find_images
+from tt_patchcore.images.finding import find_images
 from tt_patchcore.inspection.inference import pick_device
 from tt_patchcore.lightning_model import TTPatchcore
 from ttpc.fitting import make_solver

@@ -103,9 +103,7 @@ def audit(
     Args:
         output: The folder for report.html and audit.csv.
     """
-    from tt_patchcore.images.finding import find_images
-
-    images = tt_patchcore.audit(find_images(good, doubtful=True), output, device=device, **opt.model_arguments(options))
+    images = tt_patchcore.audit(good, output, device=device, **opt.model_arguments(options))
     if suspects := [image.file for image in images if image.verdict == "suspect"]:
         print(f"These suspects are clearly unlike the others:{_listed(suspects)}")
     return _conclude(Path(output) / "audit.csv", (image.verdict for image in images), report=True)

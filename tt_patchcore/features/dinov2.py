@@ -37,8 +37,9 @@ class Dinov2(nn.Module):
         if not layers or not set(layers) <= set(_BLOCKS):
             raise ValueError(f"layers={list(layers)} are not all layers of {NAME}. Choose from {_BLOCKS}.")
         self.layers = list(layers)
-        self.feature_extractor: Any = timm.create_model(TIMM_NAME, depth=max(map(_BLOCKS.index, layers)) + 1)
-        self.patch_size = self.feature_extractor.patch_embed.patch_size[0]
+        network: Any = timm.create_model(TIMM_NAME, depth=max(map(_BLOCKS.index, layers)) + 1)
+        self.feature_extractor = network
+        self.patch_size: int = network.patch_embed.patch_size[0]
 
     def forward(self, images: Tensor) -> dict[str, Tensor]:
         network, patch = self.feature_extractor, self.patch_size

@@ -90,7 +90,7 @@ class FusedLinear(nn.Module):
             return functional.gelu(x) if self.gelu else x
         if self._packed is None:
             self._packed = torch.ops.mkldnn._reorder_linear_weight(self.weight, x.shape[:-1].numel())
-        activation = ("gelu", [], "none") if self.gelu else ("none", [], "")
+        activation: tuple[str, list[float], str] = ("gelu", [], "none") if self.gelu else ("none", [], "")
         return torch.ops.mkldnn._linear_pointwise(x, self._packed, self.bias, *activation)
 
 

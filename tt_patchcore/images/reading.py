@@ -15,8 +15,6 @@ from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
 from tt_patchcore.images.finding import CAMERA_RAW, VIDEOS
-from tt_patchcore.images.finding import Paths as Paths
-from tt_patchcore.images.finding import find_images as find_images
 from ttpc.storage import StrPath
 
 _DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError, cv2.error)

@@ -59,7 +59,7 @@ def audit(good: Paths, output: StrPath | None = None, *, device: str = "auto", *
     The folder `output` gets `audit.csv` and `report.html`. `options` are arguments of `TTPatchcore`, as for `train`;
     those that count are the backbone's, the pre-processing, `roi` and `bit_depth`. No image is changed or removed.
     """
-    files = find_images(good)
+    files = find_images(good, doubtful=True)
     model = new_model(**options).to(pick_device(device))
     if output is not None:
         Path(output).mkdir(parents=True, exist_ok=True)

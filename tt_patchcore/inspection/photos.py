@@ -60,7 +60,7 @@ class Photos:
             return Features(views, self.summaries([file], copy).to(model.device))
         photo = read_image(file, model.bit_depth)
         if copy is not None:
-            photo = alter(photo, kinds, copy, self.seed, inner.roi and inner.roi.mask)
+            photo = alter(photo, kinds, copy, self.seed, None if inner.roi is None else inner.roi.mask)
         found = inner.extract(image := pre_process(model, photo, str(file)))
         self.sizes[file], self.grids[file] = image.shape[-2:], [own.grid for own in found.views]
         self._rows[file, copy] = len(self._summaries)
