@@ -61,8 +61,8 @@ class CompiledSearch:
 
     def bound(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Bounds [count, n]; each query's most promising flat; its squared distance from the origin. `n` is padded."""
-        width = len(queries) + -len(queries) % WIDE
-        results = empty(len(self._outline.radii), width), empty(width), empty(width)
+        room = empty(len(self._outline.radii) + 2, len(queries) + -len(queries) % WIDE)
+        results = room[2:], room[0], room[1]
         kernels.bound_flats(queries, self._outline, empty_tile(self._outline.centres), *results)
         return results
 

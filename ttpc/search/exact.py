@@ -62,7 +62,8 @@ class ExactSearch:
         least = magnitudes.clamp_min(_SMALLEST).div_(_MAX_CANCELLATION)
         sharp = (least.unsqueeze(1) < squares) & (squares < _LARGEST / _MAX_CANCELLATION)
         distances = squares.sqrt_()
-        if len(rows := (~sharp.all(1)).nonzero().view(-1)):
+        if not sharp.all():
+            rows = (~sharp.all(1)).nonzero().view(-1)
             points, chosen, lost = (part[rows].to(self._host) for part in (queries, indices, ~sharp[:, -1]))
             points = points.double()
             if lost.any():

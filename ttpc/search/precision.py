@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -25,7 +25,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
         if any(backend.fp32_precision not in ("ieee", "none") for backend in _BACKENDS):
             _undo[:] = [_switch_to_ieee()]
     try:
-        with torch.autocast(device.type, enabled=False):
+        with torch.autocast(device.type, enabled=False) if torch.is_autocast_enabled(device.type) else nullcontext():
             yield
     finally:
         with _lock:

@@ -44,7 +44,7 @@ def check_matrix(shape: tuple[int, ...], name: str, dim: int | None = None) -> N
 def check_finite(rows: Tensor, name: str, first_row: int = 0) -> None:
     """Refuse NaN and infinity, naming the first row that has one."""
     # One reduction is far cheaper than a mask, and only overflow makes it a false alarm.
-    if not rows.detach().sum().isfinite() and not rows.isfinite().all():
+    if not math.isfinite(rows.detach().sum()) and not rows.isfinite().all():
         row = first_row + int((~rows.isfinite()).flatten(1).any(1).nonzero()[0])
         raise ValueError(f"{name} hold NaN or infinity, first in row {row}. Remove or repair such rows.")
 
