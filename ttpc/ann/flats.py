@@ -26,7 +26,7 @@ def fit_flats(points: Tensor, shape: tuple[int, int], rank: int, seed: int, prog
     group = Group(points.device, seed)
     points = points[torch.randperm(len(points), generator=group.generator, device="cpu")]
     ones = torch.ones_like(points[:, 0])
-    shares = _SHARES if len(points) >= _FOR_A_FLAT * shape[0] else (1, 1)
+    shares: tuple[int, ...] = _SHARES if len(points) >= _FOR_A_FLAT * shape[0] else (1, 1)
     shares = shares if len(points) >= _SMALL else (1,) * len(_SHARES)
     with progress_bar("Fitting the cloud", len(shares) + 1, progress) as advance:
         some = slice(_FOR_A_FLAT * max(shape))

@@ -23,7 +23,7 @@ class NearCentres:
             origin = centres.mean(0)
             self._kernels, self._rounded = kernels, kernels.rounded_centres(origin, centres - origin)[0]
 
-    def __call__(self, points: Tensor, k: int = 1) -> tuple[Tensor, ...]:
+    def __call__(self, points: Tensor, k: int = 1) -> tuple[Tensor, Tensor]:
         if (rounded := self._rounded) is None:
             return nearest_rows(points, self._centres, k)
 

@@ -74,7 +74,8 @@ def evaluate(base: Vectors, queries: Tensor, nearest: Tensor, settings: Settings
     originals = base[:].astype(np.float32, copy=False) if settings.codec.startswith("pq") else None
 
     runners = []
-    for rank in settings.ranks or [None]:
+    ranks: Sequence[int | None] = settings.ranks or ()
+    for rank in ranks or [None]:
         path = folder / f".{secrets.token_hex(6)}.ttindex"
         try:
             trained, built = _build(base, rank, settings, path)
