@@ -65,7 +65,10 @@ def embed(model: TTPatchcore, files: list[Path]) -> Tensor:
 class Workload:
     """One backbone on one category at one size. With a `cache`, features and banks are made only once."""
 
-    def __init__(self, name: str, category: Path, make: Callable[[], TTPatchcore], cache: Path | None) -> None:
+    def __init__(
+        self, name: str, category: Path, make: Callable[[], TTPatchcore], cache: Path | None, most: int | None = None
+    ) -> None:
+        self._most = most  # training images
         self.name, self.category, self._make, self._cache = name, category, make, cache
 
     @functools.cached_property
@@ -75,8 +78,9 @@ class Workload:
 
     @functools.cached_property
     def patches(self) -> Tensor:
-        """Of all training images, in float16."""
-        return self._kept("", lambda: {"train": embed(self.base, find_images(self.category / "train")).half()})["train"]
+        """Of the training images, in float16."""
+        files = find_images(self.category / "train")[: self._most]
+        return self._kept("", lambda: {"train": embed(self.base, files).half()})["train"]
 
     @functools.cached_property
     def photos(self) -> list[Tensor]:
@@ -136,7 +140,7 @@ class Workloads:
         )
         self.lite = Workload("lite-transistor", transistor, lambda: TTPatchcore(LITE0, LITE0_LAYERS), cache)
         self.resnet50 = Workload("resnet50", transistor, lambda: TTPatchcore("resnet50"), cache)
-        self.resnet18 = Workload("resnet18", args.root / "screw", lambda: TTPatchcore("resnet18"), cache)
+        self.resnet18 = Workload("resnet18", args.root / "screw", lambda: TTPatchcore("resnet18"), cache, 250)
         self.large = Workload("large", screw, lambda: TTPatchcore(LITE0, LITE0_LAYERS, image_size=512), cache)
 
     def small_defects(self, **changes: Any) -> TTPatchcore:
