@@ -63,12 +63,13 @@ def brute_force(bank: Tensor) -> Callable[[Tensor], Tensor]:
         rows = (rows - centre).to(dtype)
         squares = rows.float().square().sum(1, keepdim=True)
         parts = [high := squares.to(dtype), (squares - high).to(dtype), torch.ones_like(high), torch.ones_like(high)]
-        return torch.cat([factor * rows, *(parts if factor == 1 else parts[::-1])], 1)
+        wide = torch.cat([factor * rows, *(parts if factor == 1 else parts[::-1])], 1)
+        return functional.pad(wide, (0, -wide.shape[1] % 32))  # whole registers
 
     blocks = [widened(block, -2) for block in bank.split(2048)]
 
     def distances(queries: Tensor) -> Tensor:
         queries = widened(queries, 1)
-        return torch.stack([(block @ queries.T).amin(0) for block in blocks]).amin(0).float().clamp_min(0).sqrt()
+        return torch.stack([(queries @ block.T).amin(1) for block in blocks]).amin(0).float().clamp_min(0).sqrt()
 
     return distances
