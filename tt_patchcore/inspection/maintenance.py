@@ -17,7 +17,7 @@ from tt_patchcore.inspection.calibration import calibrate, refuse_both
 from tt_patchcore.inspection.inference import evaluating
 from tt_patchcore.inspection.photos import Photos
 from tt_patchcore.lightning_model import TTPatchcore
-from tt_patchcore.thresholds import check_rate, clear_thresholds
+from tt_patchcore.thresholds import check_rate, clear_thresholds, raw_limit
 from ttpc.storage import StrPath
 
 _STALE = (
@@ -63,10 +63,18 @@ def update(
             for view in inner.views:
                 view.bank.extend(view.embedding_store, model._draw_seed())
             inner.frame_check.extend(photos.summaries(files))
+            added = photos.measure(files if calibration else [])
         finally:
             inner.forget_embeddings()
             for view, store in zip(inner.views, stores, strict=True):
                 view.embedding_store = store
+    limit = raw_limit(model.post_processor, "image") if added else 0
+    if flagged := [photo.file for photo in added if inner.combine(photo.distances, photo.size)[0] > limit]:
+        warnings.warn(
+            f"{len(flagged)} of the added photos are still flagged, such as {flagged[0]}. Add more photos like them, or "
+            "train again with a larger bank.",
+            stacklevel=2,
+        )
 
 
 def compress(

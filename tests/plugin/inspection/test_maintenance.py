@@ -110,6 +110,11 @@ def test_update_learns_a_new_product_and_remembers_the_first(trained, checkpoint
     )
 
 
+def test_update_names_an_added_photo_that_the_bank_could_not_learn(trained, parts):
+    with pytest.warns(UserWarning, match="of the added photos are still flagged.*spot"):
+        update(trained, parts / "part/test/spot", calibration=parts / "held")
+
+
 def test_a_failed_update_leaves_the_model_as_it_was(trained, parts):
     shutil.copytree(parts / "held", "held")
     Path("held/005.png").write_bytes(b"junk")
