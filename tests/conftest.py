@@ -6,6 +6,7 @@ from hypothesis import settings
 
 # The tests download DINOv2-S and resnet18 from Hugging Face, and send nothing.
 os.environ["OPENVINO_TELEMETRY_OPTOUT"] = os.environ["NNCF_CI"] = os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # a spinning thread would take the other worker's core
 if workers := os.environ.get("PYTEST_XDIST_WORKER_COUNT"):  # share the cores out, before torch is imported
     os.environ.setdefault("OMP_NUM_THREADS", str(max(1, (os.cpu_count() or 1) // int(workers))))
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

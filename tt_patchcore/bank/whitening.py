@@ -84,7 +84,8 @@ class Whitening:
         if self._matrix is not None:
             features = features @ self._matrix
         elif directions.shape[1]:
-            features = torch.addmm(features, features @ directions, directions.T, alpha=-1)
+            along = (directions.T.contiguous() @ features.T).T  # BLAS is slow at a result with few columns
+            features = torch.addmm(features, along, directions.T, alpha=-1)
         if self.position is None:
             return features
         return torch.cat([features, patches[:, -POSITION_COLUMNS:] * self.position], 1)

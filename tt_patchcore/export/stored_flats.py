@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ttpc import TTCloud, contraction, quantize
+from ttpc.support.blocks import neighbourly_order
 
 _MAX_POINTS = 1 << 24  # a runtime holds a squared norm for each
 _LANDMARKS = 128  # at most. Sorting patches by the nearest of all centres made their tiles no better
@@ -65,7 +66,7 @@ class StoredFlats(nn.Module):
             "colour": colour.float(),
             "ridges": ridges.float(),
             "turns": (vectors * (values[:, None] + 1).rsqrt()).half(),
-            "landmarks": _arrange(centres, torch.arange(len(centres), device="cpu"))[:: -(-len(centres) // _LANDMARKS)],
+            "landmarks": neighbourly_order(centres)[:: -(-len(centres) // _LANDMARKS)],
         }
         for name, tensor in derived.items():
             self.register_buffer(name, tensor.contiguous())
@@ -94,12 +95,3 @@ class StoredFlats(nn.Module):
             axes=torch.cat([axes, -axes @ centres[..., None]], 2),
             pulls=-2 * self.ridges.sqrt() * (turns.mT @ system),
         )
-
-
-def _arrange(centres: Tensor, flats: Tensor) -> Tensor:
-    """`flats` in the order of a tree that halves them along their widest direction."""
-    if len(flats) < 3:
-        return flats
-    points = centres[flats] - centres[flats].mean(0)
-    along = torch.linalg.svd(points, full_matrices=False)[0][:, 0]
-    return torch.cat([_arrange(centres, half) for half in flats[along.argsort()].chunk(2)])
