@@ -19,7 +19,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.demo: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -e ".[lite]"
+	$(BIN)/pip install -e .
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip

@@ -71,8 +71,8 @@ def update(
     limit = raw_limit(model.post_processor, "image") if added else 0
     if flagged := [photo.file for photo in added if inner.combine(photo.distances, photo.size)[0] > limit]:
         warnings.warn(
-            f"{len(flagged)} of the added photos are still flagged, such as {flagged[0]}. Add more photos like them, or "
-            "train again with a larger bank.",
+            f"{len(flagged)} of the added photos are still flagged, such as {flagged[0]}. Add more photos like them, "
+            "or train again with a larger bank.",
             stacklevel=2,
         )
 
