@@ -1,6 +1,5 @@
 """Scoring photos and videos into tables, heat maps and a report."""
 
-import math
 import sys
 import warnings
 from collections.abc import Iterator
@@ -158,8 +157,8 @@ def _draw(
         if heat_map is not None:
             picture.save(output / heat_map)
         if page is not None:
-            rank = math.inf if found.reason else found.raw_score  # an empty frame has a low one
             shown = (found.verdict, found.score, picture, found.regions, found.mask)
+            rank = found.score + 1e-9 * found.raw_score  # scores are clipped, and an empty frame's raw one is low
             page.add(name, *shown, rank_by=rank, heat_map=heat_map, reason=found.reason)
 
 
