@@ -18,6 +18,7 @@ from sets import accuracy, brute_force, small, test_files, trained
 from tt_patchcore import Inspector, TTPatchcore, train
 from tt_patchcore.bank.settings import BankSettings
 from tt_patchcore.benchmark.banks import fit_bank
+from tt_patchcore.commands.options import model_arguments
 from tt_patchcore.images.finding import find_images
 from tt_patchcore.inspection.inference import RECOMMENDED, new_model
 from tt_patchcore.inspection.photos import Photos
@@ -73,10 +74,11 @@ def evaluate(folder: Path, model: TTPatchcore) -> str:
     return accuracy(folder, [float(score) for score, _ in found], [small(heat) for _, heat in found])
 
 
-def ranking(sets: list[str], *, image_size: int | None = None, models: str = MODELS) -> None:
-    """Image AUROC / pixel AUROC / pixel AUPRC."""
+def ranking(sets: list[str], *, image_size: int | None = None, config: str | None = None, models: str = MODELS) -> None:
+    """Image AUROC / pixel AUROC / pixel AUPRC. `config` has another model, as for `train --model_config`."""
+    options = model_arguments({"model_config": config, "image_size": image_size and [image_size]})
     for folder in map(Path, sets):
-        model = trained(folder, models, **({"image_size": image_size} if image_size else {}))
+        model = trained(folder, models, **options)
         row(folder.name, f"{model.bank_nbytes:,}", evaluate(folder, model))
 
 

@@ -1,57 +1,18 @@
-"""Measures regions, the audit and a long report. Each command takes folders in MVTec's layout."""
+"""Measures the audit and a long report. Each command takes folders in MVTec's layout."""
 
 import random
 import shutil
 import time
-from collections import Counter
 from pathlib import Path
 
-import numpy as np
-import skimage.measure
 from common import row
-from sets import mask_of, test_files, trained
+from sets import test_files
 
 import tt_patchcore
-from tt_patchcore import Inspector
 from tt_patchcore.images.finding import find_images
 from ttpc.support.commands import run
 
 HIDDEN = 5  # defective images among the good ones
-
-
-def regions(categories: list[str], *, models: str = "results/models") -> None:
-    """How many of the masks' defects get a box, and how many boxes hold no defect.
-
-    Args:
-        categories: Their folders.
-        models: Where the trained models are kept.
-    """
-    for folder in map(Path, categories):
-        inspector = Inspector(trained(folder, models))
-        (good, bad), count, shares = test_files(folder), Counter(), []
-        for file in bad:
-            found, defects = inspector(file), skimage.measure.label(mask_of(file))
-            boxed = np.zeros(defects.shape, bool)
-            for x, y, width, height, *_ in found.regions:
-                boxed[y : y + height, x : x + width] = True
-                count.update(boxes=1, false=int(not defects[y : y + height, x : x + width].any()))
-            covered = [boxed[defects == number].mean() for number in range(1, defects.max() + 1)]
-            count.update(defects=len(covered), touched=sum(share > 0 for share in covered))
-            count.update(boxed=sum(share >= 0.5 for share in covered))
-            if found.regions:
-                count.update(flagged=1, in_flagged=len(covered))
-                shares.append((boxed.mean(), (defects > 0).mean()))
-        alarms = [len(inspector(file).regions) for file in good]
-        row(
-            folder.name,
-            f"{count['flagged']} of {len(bad)}",
-            f"{count['defects']} ({count['in_flagged']})",
-            count["boxed"],
-            count["touched"],
-            f"{count['false']} of {count['boxes']}",
-            f"{sum(alarms)} on {np.count_nonzero(alarms)} of {len(good)}",
-            "{:.1%} / {:.1%}".format(*np.median(shares, 0)),
-        )
 
 
 def audit(categories: list[str], *, draws: int = 5, image_size: int | None = None) -> None:
@@ -118,5 +79,5 @@ def report(checkpoint: str, category: str, *, output: str = "results/long_report
 
 
 if __name__ == "__main__":
-    commands = {command.__name__: command for command in (regions, audit, report)}
+    commands = {command.__name__: command for command in (audit, report)}
     raise SystemExit(run("inspection.py", __doc__, commands, None))

@@ -39,6 +39,7 @@ def test_a_folder_of_good_parts_gives_a_usable_threshold(parts):
     assert module(images(parts / "part/test/spot")).pred_label.all()
 
 
+@pytest.mark.filterwarnings("ignore:.* saw one class only")
 def test_anomalibs_default_splits_of_a_good_folder_work_and_warn(parts):
     with pytest.warns(UserWarning, match="too few"):
         engine().train(module := model(), datamodule=Folder("x", "held", parts, num_workers=0))

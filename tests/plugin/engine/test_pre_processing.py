@@ -91,6 +91,7 @@ def test_the_probe_never_changes():
     ],
     ids=["resize", "pad", "crop", "own transform", "subclass"],
 )
+@pytest.mark.filterwarnings("ignore:The pre-processor normalises")
 def test_training_testing_and_a_loaded_model_see_the_same_picture(make, code, parts):
     module, trainer, data = model(pre_processor=make(), solver_options={"rounds": 1}), engine(), datamodule(parts)
     seen = []
@@ -147,6 +148,7 @@ def test_a_released_checkpoint_that_lost_its_transform_asks_for_it():
     assert torch.equal(load("mended.ckpt").eval()(photo).anomaly_map, whole(photo).anomaly_map)
 
 
+@pytest.mark.filterwarnings("ignore:The model has no threshold")
 def test_random_steps_and_a_module_that_the_engine_skips_are_named(parts):
     with pytest.warns(UserWarning, match="pre-processing is random"):
         model(pre_processor=chain(v2.RandomHorizontalFlip(), R, N)).save("random.ckpt")
@@ -195,6 +197,7 @@ def with_late_exif(pixels, path):
 
 
 @pytest.mark.parametrize("crop", [v2.Identity(), v2.Lambda(lambda image: image[..., 5:69, 20:84], torch.Tensor)])
+@pytest.mark.filterwarnings("ignore:The pre-processor normalises")
 def test_a_png_whose_exif_follows_its_pixels_is_turned_in_training(crop, tmp_path):
     (tmp_path / "good").mkdir()
     with_late_exif(part(0)[0][:72], tmp_path / "good/0.png")
@@ -207,6 +210,7 @@ def test_a_png_whose_exif_follows_its_pixels_is_turned_in_training(crop, tmp_pat
     torch.testing.assert_close(torch.stack(seen), expected.expand(2, -1, -1, -1))
 
 
+@pytest.mark.filterwarnings("ignore:The pre-processor normalises")
 def test_photos_of_two_sizes_are_cropped_as_they_are_or_named(parts, tmp_path):
     (tmp_path / "good").mkdir()
     shutil.copy(parts / "held/000.png", tmp_path / "good")

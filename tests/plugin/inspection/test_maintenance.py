@@ -27,6 +27,7 @@ def patchcore(parts, tmp_path_factory):
     return trainer.best_model_path
 
 
+@pytest.mark.filterwarnings("ignore:The checkpoint's own pre-processing")
 def test_compress_keeps_the_pre_processing_and_recalibrates(patchcore, parts):
     assert (
         main(

@@ -100,6 +100,7 @@ def test_a_defect_among_the_calibration_photos_is_named(trained, parts):
         calibrate(trained, [parts / "held", save("speck", [pixels])])
 
 
+@pytest.mark.filterwarnings("ignore:\\d+ of the added photos")
 def test_several_products_are_noticed_and_an_added_one_is_accepted(trained, parts):
     bench = save("bench", map(on_a_bench, range(12)))
     with pytest.warns(UserWarning, match="2 products.*Train one model for each"):
