@@ -74,9 +74,11 @@ def evaluate(folder: Path, model: TTPatchcore) -> str:
     return accuracy(folder, [float(score) for score, _ in found], [small(heat) for _, heat in found])
 
 
-def ranking(sets: list[str], *, image_size: int | None = None, config: str | None = None, models: str = MODELS) -> None:
-    """Image AUROC / pixel AUROC / pixel AUPRC. `config` has another model, as for `train --model_config`."""
-    options = model_arguments({"model_config": config, "image_size": image_size and [image_size]})
+def ranking(
+    sets: list[str], *, image_size: int | None = None, model_config: str | None = None, models: str = MODELS
+) -> None:
+    """Image AUROC / pixel AUROC / pixel AUPRC. `model_config` gives another model, as for `train`."""
+    options = model_arguments({"model_config": model_config, "image_size": image_size and [image_size]})
     for folder in map(Path, sets):
         model = trained(folder, models, **options)
         row(folder.name, f"{model.bank_nbytes:,}", evaluate(folder, model))
