@@ -47,9 +47,10 @@ ROOMS = {
         ["inspection", "benchmark"],
         ["lightning_model", "checkpoints"],
         ["export", "engine"],
+        ["learning"],
         ["torch_model"],
         ["view"],
-        ["bank", "features", "images", "metrics", "thresholds", "anomaly_map", "batches", "aliases"],
+        ["bank", "features", "images", "metrics", "thresholds", "verdict", "anomaly_map", "batches", "aliases"],
     ],
     "ttpc": [
         ["__main__", "cli"],

@@ -24,24 +24,23 @@ __all__ = [
 if TYPE_CHECKING:
     from tt_patchcore.images.reading import read_image
     from tt_patchcore.inspection.audit import audit
-    from tt_patchcore.inspection.calibration import calibrate
     from tt_patchcore.inspection.inspector import Inspection, Inspector
-    from tt_patchcore.inspection.maintenance import compress, update
+    from tt_patchcore.inspection.maintenance import calibrate, compress, update
     from tt_patchcore.inspection.predict import ReportWriter, predict_files
-    from tt_patchcore.inspection.regions import Region
     from tt_patchcore.inspection.training import train
     from tt_patchcore.lightning_model import TTPatchcore
+    from tt_patchcore.verdict.regions import Region
 else:
     __getattr__, __dir__ = lazy_names(
         __name__,
         {
             "Inspection": "inspection.inspector",
             "Inspector": "inspection.inspector",
-            "Region": "inspection.regions",
+            "Region": "verdict.regions",
             "ReportWriter": "inspection.predict",
             "TTPatchcore": "lightning_model",
             "audit": "inspection.audit",
-            "calibrate": "inspection.calibration",
+            "calibrate": "inspection.maintenance",
             "compress": "inspection.maintenance",
             "predict_files": "inspection.predict",
             "read_image": "images.reading",

@@ -17,6 +17,8 @@ MOVED = {
     "graph_search": "export.graph_search",
     "image_guard": "images.guard",
     "inference": "inspection.inference",
+    "inspection.calibration": "inspection.maintenance",
+    "inspection.regions": "verdict.regions",
     "inspection.report.callback": "inspection.predict",
     "maintenance": "inspection.maintenance",
     "predict": "inspection.predict",

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from anomalib import PrecisionType
-from anomalib.data import Batch
+from anomalib.data import Batch, InferenceBatch
 from anomalib.metrics import Evaluator
 from anomalib.models import Patchcore
 from anomalib.post_processing import PostProcessor
@@ -24,14 +24,14 @@ from tt_patchcore.checkpoints import USE_UPDATE, CheckpointMixin, save_atomicall
 from tt_patchcore.engine import components
 from tt_patchcore.engine.callers import engine_arguments
 from tt_patchcore.engine.epochs import Epochs
-from tt_patchcore.engine.photos import Photos, RemainingSteps
+from tt_patchcore.engine.learning import Learning
+from tt_patchcore.engine.photos import PhotoSizes, RemainingSteps
 from tt_patchcore.engine.pictures import PhotoPictures
 from tt_patchcore.engine.ranks import Ranks, asks_for_several
 from tt_patchcore.engine.saved_state import Restorer
 from tt_patchcore.engine.sigterm import Sigterm
-from tt_patchcore.engine.training_photos import TrainingPhotos
 from tt_patchcore.engine.uneven_shards import UnevenShards
-from tt_patchcore.engine.verdicts import Verdicts, inside_only
+from tt_patchcore.engine.verdicts import Calibrating, Verdicts, inside_only
 from tt_patchcore.export.mixin import ExportMixin
 from tt_patchcore.features.backbones import Recipe, describe, parse_views
 from tt_patchcore.features.bfloat16 import Bfloat16Copy
@@ -41,16 +41,18 @@ from tt_patchcore.images.guard import ImageGuard
 from tt_patchcore.images.reading import check_bit_depth
 from tt_patchcore.images.roi import Roi
 from tt_patchcore.images.steps import flatten, parse_image_size, steps_of
+from tt_patchcore.learning import fitting
+from tt_patchcore.learning.calibration import set_thresholds
+from tt_patchcore.learning.photos import Photos
 from tt_patchcore.metrics.evaluator import default_evaluator
-from tt_patchcore.thresholds import (
-    FalseAlarmPostProcessor,
-    check_rate,
-    clear_thresholds,
-)
-from tt_patchcore.torch_model import TTPatchcoreModel
-from tt_patchcore.view import View
+from tt_patchcore.thresholds import DEFAULT_FALSE_ALARM_RATE, FalseAlarmPostProcessor, check_rate, clear_thresholds
+from tt_patchcore.torch_model import Features, TTPatchcoreModel
+from tt_patchcore.verdict.decision import Findings
+from tt_patchcore.view import View, is_traced
 from ttpc import TTCloud
 from ttpc.support.checks import positive_int
+
+_BRIGHTEST = 1e15  # for the sum of an image's values: far beyond any photo's
 
 
 class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
@@ -92,7 +94,9 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
     """
 
     model: TTPatchcoreModel
+    pre_processor: Any
     tolerate: Sequence[str] = ()
+    photos: Photos | None = None  # those that a trainer has given, while they wait to be screened
 
     def __init__(
         self,
@@ -149,13 +153,17 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
             view.bfloat16_copy = Bfloat16Copy(view.feature_extractor) if precision == "bfloat16" else None
             view.roi, view.learns_positions = region, position_weight > 0
             view.embedding_store = store_for(settings, spill_dir)
-            if pre_processor is True and image_size is None:  # a size that is given holds for every view
-                view.zoom = view.recipe.image_size / model.recipe.image_size
 
         arguments = (pre_processor if image_size is None else None, post_processor, evaluator, visualizer)
         defaults = [name for name, value in zip(components.NAMES, arguments, strict=True) if value is True]
-        if image_size or (pre_processor is True and model.recipe.image_size != Recipe.image_size):
-            pre_processor = self.configure_pre_processor(image_size or parse_image_size(model.recipe.image_size))
+        if image_size:  # a size that is given holds for every view
+            pre_processor = self.configure_pre_processor(image_size)
+        elif pre_processor is True:
+            model.frame_at(side := max(view.recipe.image_size for view in model.views))
+            if side != Recipe.image_size:
+                steps = steps_of(pre_processor := self.configure_pre_processor((side, side)))
+                if len(steps) == 2 and isinstance(steps[0], v2.Resize):
+                    steps[0].follows_photos = True  # nobody chose the size, so training may change it
         if evaluator is True and bounded_metrics:
             evaluator = default_evaluator(bounded=True)
 
@@ -164,7 +172,7 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         self.hparams.update(backbone=backbone, layers=list(model.layers), precision=precision, bank_dtype=dtype)
         self.hparams.update(image_size=image_size, extra_views=extra_views, tolerate=tolerate)
         self.model, self.tolerate = model, tolerate
-        self.pre_processor = components.normalising(self.pre_processor, model.recipe.normalisation)
+        self.pre_processor = components.normalising(self.pre_processor, model.normalisation)
         self.coreset_sampling_ratio = coreset_sampling_ratio
         self.bit_depth = bit_depth
         self._settings, self._seed = settings, seed
@@ -220,13 +228,13 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         return default_evaluator()
 
     def configure_callbacks(self) -> list[Callback]:
-        callbacks = [ImageGuard(), Photos(), TrainingPhotos(), UnevenShards(), Ranks(), Sigterm()]
+        callbacks = [ImageGuard(), PhotoSizes(), Learning(), UnevenShards(), Ranks(), Sigterm()]
         for component in super().configure_callbacks():
             if type(component) is PreProcessor:
                 component = RemainingSteps()
             elif type(component) is ImageVisualizer:
                 component = PhotoPictures(component)
-            callbacks += [component, Verdicts()] if component is self.post_processor else [component]
+            callbacks += [Calibrating(), component, Verdicts()] if component is self.post_processor else [component]
         return callbacks
 
     def setup(self, stage: str) -> None:
@@ -245,7 +253,7 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         self.model.forget_photos()
         self.model.train()  # a model loaded or left in evaluation mode would score, not collect
         clear_thresholds(self.post_processor)
-        if Normalisation.of(steps_of(self.pre_processor)) == IMAGENET != (own := self.model.recipe.normalisation):
+        if Normalisation.of(steps_of(self.pre_processor)) == IMAGENET != (own := self.model.normalisation):
             warnings.warn(
                 f"The pre-processor normalises by ImageNet's mean and spread, and {self.model.backbone} was trained "
                 f"with mean={list(own.mean)} and std={list(own.std)}. Give those, or leave the pre-processor out.",
@@ -260,25 +268,32 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         self._epochs.schedule_validation()
 
     def training_step(self, batch: Batch, *args: Any, **kwargs: Any) -> Tensor:
-        for images in self.model.in_parts(batch.image):
-            self.model(images)
+        self.model(batch.image)
         self._is_fitted = torch.tensor([False], device=self.device)
-        self.check_budget()
         return torch.zeros((), requires_grad=True, device=self.device)  # Lightning wants a loss
 
-    def check_budget(self) -> None:
+    def check_budget(self, features: Features) -> None:
         """Refuses too small a bank as soon as the first patches tell their width."""
-        for view in self.model.views:
-            self.model.share_of(self._settings).split_budget(*view.embedding_store.shape)
+        for own in features.views:
+            self.model.share_of(self._settings).split_budget(*own.rows.shape[1:])
 
     def fit(self) -> None:
         """Fit the bank to the embeddings collected so far, by all processes."""
         trainer = self._trainer
-        distributed = trainer is not None and trainer.world_size > 1
-        self.model.fit_bank(self._bank_settings(), self._draw_seed(), distributed)
-        self._is_fitted = torch.tensor([True], device=self.device)
+        if self.photos is not None:
+            fitting.collect_waiting(self.photos, self._processes)
+        self.fit_banks()
+        self.model.balance_on_bank(self._processes > 1)
         if trainer is None or trainer.state.fn != "fit" or trainer.is_last_batch:  # else more batches are to come
             self.model.forget_embeddings()
+
+    def fit_banks(self) -> None:
+        self.model.fit_bank(self._bank_settings(), self._draw_seed(), self._processes > 1)
+        self._is_fitted = torch.tensor([True], device=self.device)
+
+    @property
+    def _processes(self) -> int:
+        return 1 if self._trainer is None else self._trainer.world_size
 
     def _bank_settings(self) -> BankSettings:
         return dataclasses.replace(self._settings, ratio=self.coreset_sampling_ratio)
@@ -289,23 +304,43 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
     def on_train_epoch_end(self) -> None:
         self._epochs.schedule_validation()
         if self._epochs.is_last:
+            self._hold_out_if_needed()
             super().on_train_epoch_end()
             self.model.forget_embeddings()
             self.trainer.should_stop = True  # another epoch would see the same patches
 
+    def _hold_out_if_needed(self) -> None:
+        """A rate, or several views, need photos that are not in the bank. With no validation, do as `train` does."""
+        photos, post = self.photos, self.post_processor
+        if self._is_fitted or photos is None or self._processes > 1 or not isinstance(post, FalseAlarmPostProcessor):
+            return
+        all_waiting = len(photos.waiting) > 1 and not len(self.model.embedding_store) and not self.current_epoch
+        if all_waiting and (post.false_alarm_rate or len(self.model.views) > 1):
+            files, rate = fitting.screen_waiting(photos), post.false_alarm_rate or DEFAULT_FALSE_ALARM_RATE
+            _, measured = fitting.learn(photos, files, fitting.split(files, None, rate, photos.seed))
+            set_thresholds(self, measured, [], rate)
+
     def on_train_end(self) -> None:
         del self._epochs  # it holds the trainer, which a Torch export must not
 
+    def forward(self, batch: Tensor, *args: Any, **kwargs: Any) -> InferenceBatch:
+        """A photo with a NaN or infinite pixel gets the highest score. A graph cannot raise, and NaN would pass."""
+        if self.model.training or not batch.is_floating_point():
+            return super().forward(batch, *args, **kwargs)
+        sound = torch.linalg.vector_norm(batch.float(), 1, (1, 2, 3)) < _BRIGHTEST  # false for NaN, in any runtime
+        if not is_traced() and sound.all():
+            return super().forward(batch, *args, **kwargs)
+        batch = torch.where(sound[:, None, None, None], batch, 0)
+        found = self.model(self.pre_processor(batch) if self.pre_processor else batch)
+        found = found._replace(pred_score=found.pred_score.masked_fill(~sound, torch.finfo(found.pred_score.dtype).max))
+        return self.post_processor(found) if self.post_processor else found
+
     def predict_step(self, batch: Batch, *args: Any, **kwargs: Any) -> Batch:
-        scored = self.model(batch.image)
-        batch.unlike = getattr(scored, "unlike", None)  # a subclass's model may give anomalib's fields only
-        return batch.update(**scored._asdict())
+        """The post-processor overwrites the batch's fields, so the verdict and the evaluator get the findings."""
+        batch.findings = Findings.of(self.model(batch.image))
+        return batch.update(**batch.findings._asdict())
+
+    test_step = predict_step
 
     def validation_step(self, batch: Batch, *args: Any, **kwargs: Any) -> Batch:
-        batch = TTPatchcore.predict_step(self, batch)
-        return batch if self.model.roi is None else inside_only(batch, self.model.roi)
-
-    def test_step(self, batch: Batch, batch_idx: int, *args: Any, **kwargs: Any) -> Batch:
-        batch = TTPatchcore.predict_step(self, batch)
-        batch.raw_score, batch.raw_map = batch.pred_score, batch.anomaly_map  # for the evaluator
-        return batch
+        return inside_only(TTPatchcore.predict_step(self, batch), batch.findings.evidence.inside)

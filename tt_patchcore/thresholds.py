@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
@@ -17,14 +17,12 @@ from torch import Tensor
 
 from tt_patchcore.batches import current_loader, without_padding
 from tt_patchcore.metrics.threshold import BoundedF1Threshold
+from tt_patchcore.verdict.decision import Evidence, Findings, decide
+from tt_patchcore.verdict.limits import NO_THRESHOLD, has_threshold, verdict_limit
 from ttpc.support.group import Group
 
 DEFAULT_FALSE_ALARM_RATE = 0.05
 _MOST_RAISED = 1.5  # times the good score below a gap: known defects may all be gross, and the next one faint
-NO_THRESHOLD = (
-    "The model has no threshold, so it gives raw scores and no verdicts. Set one from good images that it was not "
-    "trained on: validate it, or run `tt-patchcore calibrate`."
-)
 
 
 def check_rate(rate: float | None) -> None:
@@ -40,6 +38,7 @@ class FalseAlarmPostProcessor(PostProcessor):
     """
 
     good_scores: Tensor | None = None  # [n, 2]: the good images' scores and peaks, from which another rate can be set
+    defect_scores: Tensor | None = None  # [n]: of the defects that helped to place the thresholds
 
     def __init__(self, false_alarm_rate: float | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -60,18 +59,20 @@ class FalseAlarmPostProcessor(PostProcessor):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        fields = without_padding(outputs, current_loader(trainer, dataloader_idx), batch_idx)
-        if fields := fields and _without_strays(fields):
-            with self._measuring_the_range():
-                super().on_validation_batch_end(trainer, pl_module, fields)
-            labels = torch.zeros_like(fields.pred_score) if fields.gt_label is None else fields.gt_label
-            columns = (fields.pred_score, fields.anomaly_map.flatten(1).amax(1), labels)
-            self._seen.append(torch.stack([column.as_subclass(Tensor).float().flatten() for column in columns], 1))
-            # A small tensor kept from each batch would pin the heap that the batch's large ones have freed.
-            metric = self._image_threshold_metric
-            for kept in (self._seen, getattr(metric, "preds", None), getattr(metric, "target", None)):
-                if isinstance(kept, list) and len(kept) > 1:
-                    kept[:] = [torch.cat(kept)]
+        if fields := without_padding(outputs, current_loader(trainer, dataloader_idx), batch_idx):
+            self.observe(fields)
+
+    def observe(self, fields: SimpleNamespace) -> None:
+        with self._measuring_the_range():
+            super().on_validation_batch_end(None, None, fields)
+        labels = torch.zeros_like(fields.pred_score) if fields.gt_label is None else fields.gt_label
+        columns = (fields.pred_score, fields.anomaly_map.flatten(1).amax(1), labels)
+        self._seen.append(torch.stack([column.as_subclass(Tensor).float().flatten() for column in columns], 1))
+        # A small tensor kept from each batch would pin the heap that the batch's large ones have freed.
+        metric = self._image_threshold_metric
+        for kept in (self._seen, getattr(metric, "preds", None), getattr(metric, "target", None)):
+            if isinstance(kept, list) and len(kept) > 1:
+                kept[:] = [torch.cat(kept)]
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         seen = torch.cat([torch.zeros(0, 3, device=pl_module.device), *self._seen])
@@ -83,7 +84,7 @@ class FalseAlarmPostProcessor(PostProcessor):
             self._pixel_threshold_metric.reset()
         with self._measuring_the_range():
             super().on_validation_epoch_end(trainer, pl_module)
-        self.good_scores = good[:, :2].cpu().clone() if len(good) else None
+        self.good_scores, self.defect_scores = good[:, :2].cpu().clone() if len(good) else None, None
         if by_rate:
             calibrate_thresholds(self, good[:, 0], good[:, 1], self.false_alarm_rate)
 
@@ -104,54 +105,22 @@ class FalseAlarmPostProcessor(PostProcessor):
     def normalized_pixel_threshold(self) -> Tensor:
         return verdict_limit(self, "pixel")
 
-    def threshold_batch(self, batch: Batch) -> None:
-        if has_threshold(self):
-            super().threshold_batch(batch)
-        else:  # the parent would pass the scores off as labels, and so call every image defective
-            warnings.warn(NO_THRESHOLD, stacklevel=1)
+    def post_process_batch(self, batch: Batch) -> None:
+        super().post_process_batch(batch)
+        batch.update(**decide(self, Evidence(), batch)._asdict())
 
     def forward(self, predictions: InferenceBatch) -> InferenceBatch:
-        result = super().forward(predictions)
-        if torch.compiler.is_compiling() or has_threshold(self):
-            return result
-        return result._replace(pred_label=None, pred_mask=None)
+        return decide(self, Findings.of(predictions).evidence, super().forward(predictions))
 
 
-def _without_strays(fields: SimpleNamespace) -> SimpleNamespace | None:
-    """Less the frames that count as good, but as a whole are unlike the training photos: one would set the limit."""
-    if (strays := getattr(fields, "unlike", None)) is None:
-        return fields
-    if not (strays := strays if fields.gt_label is None else strays & ~fields.gt_label.bool()).any():
-        return fields
-    for row in strays.nonzero()[:, 0].tolist():
-        name = fields.image_path[row] if fields.image_path else "A good validation image"
-        warnings.warn(f"{name} is as a whole unlike the training photos, and sets no threshold.", stacklevel=1)
-    kept = {name: value[~strays] for name, value in vars(fields).items() if isinstance(value, Tensor)}
-    return None if strays.all() else SimpleNamespace(**{**vars(fields), **kept})
-
-
-def has_threshold(post_processor: Any) -> bool:
-    return isinstance(post_processor, PostProcessor) and not post_processor.image_threshold.isnan()
-
-
-def verdict_limit(post_processor: PostProcessor, level: str) -> Tensor:
-    """What a score that leaves the post-processor must exceed to be a defect. `level` is `image` or `pixel`.
-
-    anomalib takes 1 less the sensitivity, even for scores that it has not normalised.
-    """
-    raw, low, high, sensitivity = (
-        raw_limit(post_processor, level),
-        *(getattr(post_processor, f"{level}_{name}") for name in ("min", "max", "sensitivity")),
-    )
-    return torch.where((high - low).isnan(), raw, 1 - sensitivity) if post_processor.enable_normalization else raw
-
-
-def raw_limit(post_processor: PostProcessor, level: str) -> Tensor:
-    """The same for a raw score: the threshold, moved by the sensitivity."""
-    threshold, low, high, sensitivity = (
-        getattr(post_processor, f"{level}_{name}") for name in ("threshold", "min", "max", "sensitivity")
-    )
-    return threshold + (0.5 - sensitivity) * torch.where((high - low).isnan(), 2 * threshold, high - low)
+def observe_anew(post_processor: PostProcessor, batches: Iterable[SimpleNamespace]) -> None:
+    """Have it forget this validation's batches, and take these."""
+    for name in ("image_threshold", "pixel_threshold", "image_min_max", "pixel_min_max"):
+        getattr(post_processor, f"_{name}_metric").reset()
+    if ours := isinstance(post_processor, FalseAlarmPostProcessor):
+        post_processor._seen.clear()
+    for fields in batches:
+        post_processor.observe(fields) if ours else post_processor.on_validation_batch_end(None, None, fields)
 
 
 def bound_pixel_threshold(post_processor: Any) -> None:
@@ -161,8 +130,8 @@ def bound_pixel_threshold(post_processor: Any) -> None:
 
 
 def set_rate(post_processor: FalseAlarmPostProcessor, rate: float | None) -> None:
-    """Move the thresholds to another rate, by the good images that they were last set from."""
-    if rate not in (None, post_processor.false_alarm_rate) and has_threshold(post_processor):
+    """Move the thresholds to another rate, by the images that they were last set from."""
+    if rate not in (None, _present_rate(post_processor)) and has_threshold(post_processor):
         if (good := post_processor.good_scores) is None:
             warnings.warn(
                 f"The checkpoint has no scores of good images to set false_alarm_rate={rate} from, so the thresholds "
@@ -170,8 +139,14 @@ def set_rate(post_processor: FalseAlarmPostProcessor, rate: float | None) -> Non
                 stacklevel=1,
             )
         else:
-            calibrate_thresholds(post_processor, good[:, 0], good[:, 1], rate)
+            calibrate_thresholds(post_processor, good[:, 0], good[:, 1], rate, post_processor.defect_scores)
     post_processor.false_alarm_rate = rate
+
+
+def _present_rate(post_processor: Any) -> float | None:
+    """None for a threshold that maximises F1, whose scale begins at the lowest score and not at 0."""
+    unnamed = DEFAULT_FALSE_ALARM_RATE if post_processor.image_min == 0 else None
+    return getattr(post_processor, "false_alarm_rate", None) or unnamed
 
 
 def adjusted(post_processor: Any, rate: float | None, sensitivity: float | None) -> Any:
@@ -183,16 +158,15 @@ def adjusted(post_processor: Any, rate: float | None, sensitivity: float | None)
         raise ValueError(f"sensitivity must lie between 0 and 1, got {sensitivity}. Above 0.5, more is flagged.")
     if not has_threshold(post_processor):
         raise ValueError(NO_THRESHOLD)
-    watch = getattr(post_processor, "verdict_watch", None)  # it refers to the whole model
-    post_processor = copy.deepcopy(post_processor, {id(watch): watch})
+    post_processor = copy.deepcopy(post_processor)
     post_processor.image_sensitivity = post_processor.pixel_sensitivity = sensitivity or 0.5
     if rate is not None:
-        if (good := getattr(post_processor, "good_scores", None)) is None:
+        if getattr(post_processor, "good_scores", None) is None:
             raise ValueError(
                 "The model keeps no scores of good images to set another false_alarm_rate from. Run `tt-patchcore "
                 "calibrate` on it once, or give a sensitivity."
             )
-        calibrate_thresholds(post_processor, good[:, 0], good[:, 1], rate)
+        set_rate(post_processor, rate)
     return post_processor
 
 
@@ -217,6 +191,7 @@ def calibrate_thresholds(
         _set_level(post_processor, level, threshold, 0.0, 2 * threshold)
     if isinstance(post_processor, FalseAlarmPostProcessor):
         post_processor.good_scores = torch.stack([scores, peaks], 1).detach().as_subclass(Tensor).float().cpu()
+        post_processor.defect_scores = defects
 
 
 def _in_gap(good: Tensor, defects: Tensor, least: float) -> float:
@@ -234,7 +209,7 @@ def clear_thresholds(post_processor: Any) -> None:
         for level in ("image", "pixel"):
             _set_level(post_processor, level, math.nan, math.nan, math.nan)
     if isinstance(post_processor, FalseAlarmPostProcessor):
-        post_processor.good_scores = None
+        post_processor.good_scores = post_processor.defect_scores = None
 
 
 def _set_level(post_processor: PostProcessor, level: str, threshold: float, low: float, high: float) -> None:

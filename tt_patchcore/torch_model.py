@@ -1,47 +1,74 @@
-"""The torch model: one or more views of an image, and one score and one map from them all."""
+"""The torch model: a list of equal views of a frame, and one score and one map from them all."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from anomalib.data import InferenceBatch
+from anomalib.models.image.patchcore.torch_model import PatchcoreModel
 from torch import Tensor, nn
-from torchvision.transforms import v2
 
 from tt_patchcore.bank.balance import Balance
 from tt_patchcore.bank.embedding_store import EmbeddingStore
-from tt_patchcore.bank.frame_check import TINT, FrameCheck, look_of, tint_of
+from tt_patchcore.bank.frame_check import FrameCheck, look_of, tint_of
 from tt_patchcore.bank.settings import BankSettings
-from tt_patchcore.features.normalisation import UNNORMALISED
-from tt_patchcore.images.resize import Steps
+from tt_patchcore.features.normalisation import UNNORMALISED, Normalisation
+from tt_patchcore.verdict.decision import Evidence, Findings
 from tt_patchcore.view import Distances, Patches, View, is_traced
 from ttpc.fitting import fitting_device
 from ttpc.support.group import Group
 
 _PIXELS_AT_ONCE = 1 << 18  # on a CPU, where more fall out of the cache; a GPU takes eight times as many
 _BALANCING_IMAGES = 32
+_PARTS = ("views", "balance", "frame_check")
+# PatchCore's attributes, and those of a model with one view. They stand for the first view's.
+_OF_A_VIEW = {
+    *("anomaly_map_generator", "backbone", "embedding_store", "feature_extractor", "feature_pooler", "layers"),
+    *("memory_bank", "num_neighbors", "tiler", "bank", "roi"),
+}
 
 
 class Features(NamedTuple):
-    """All that the model needs of a batch of images."""
+    """All that the model needs of a batch of frames."""
 
     views: list[Patches]
-    summaries: Tensor  # [batch, dim + 3]: of each image as a whole, for the frame check
+    summaries: Tensor  # [batch, dim + 3]: of each frame as a whole, for the frame check
+    size: Sequence[int]
+
+    def photo(self, row: int) -> "Features":
+        views = [Patches(rows[row : row + 1], grid) for rows, grid in self.views]
+        return Features(views, self.summaries[row : row + 1], self.size)
 
 
-class Scored(InferenceBatch):
-    """anomalib's fields, and beside them what is known of each image as a whole."""
+class Measured(NamedTuple):
+    """The same frames against the banks. It is small, and `combine` makes the scores and the maps from it alone."""
 
-    looks: Tensor  # [batch, dim]
-    unlike: Tensor  # [batch]: whether that is far from every training photo's
+    views: list[Distances]
+    summaries: Tensor
+    size: Sequence[int]
+
+    def photo(self, row: int) -> "Measured":
+        """On the CPU, and without the rest of the batch."""
+        views = [own.photo(row) for own in self.views]
+        return Measured(views, self.summaries[row : row + 1].to("cpu", copy=True), self.size)
+
+    @classmethod
+    def join(cls, parts: Sequence["Measured"]) -> "Measured":
+        if len(parts) == 1:
+            return parts[0]
+        views = [Distances.join(own) for own in zip(*(part.views for part in parts), strict=True)]
+        return cls(views, torch.cat([part.summaries for part in parts]), parts[0].size)
 
 
-class TTPatchcoreModel(View):
-    """It is its own first view. In training mode it collects embeddings; in evaluation mode it scores."""
+class TTPatchcoreModel(PatchcoreModel):
+    """In training mode it collects embeddings; in evaluation mode it scores. It takes frames: pre-processed photos."""
 
+    views: Any  # a `ModuleList` of `View`
     photo_size: tuple[int, int] | None = None  # of the first training photo
+    waiting: list[Features] | None = None  # where training's features go while someone means to screen them first
 
     def __init__(
         self,
@@ -53,24 +80,56 @@ class TTPatchcoreModel(View):
         spill_dir: str | Path | None = None,
         extra_views: Sequence[View] = (),
     ) -> None:
-        super().__init__(layers, backbone, pre_trained, num_neighbors, backbone_weights, spill_dir)
-        self._add_parts(extra_views)
+        self._start([View(layers, backbone, pre_trained, num_neighbors, backbone_weights, spill_dir), *extra_views])
 
-    def _add_parts(self, extra_views: Sequence[View] = ()) -> None:
-        self.extra_views = nn.ModuleList(extra_views)
-        self.balance, self.frame_check = Balance(1 + len(extra_views)), FrameCheck()
+    def _start(self, views: Sequence[View]) -> None:
+        super(PatchcoreModel, self).__init__()  # the parent's own would build a backbone
+        self.views, self.balance, self.frame_check = nn.ModuleList(views), Balance(len(views)), FrameCheck()
         self.summary_store, self.altered_summary_store = EmbeddingStore(), EmbeddingStore()
-        for view in self.views if extra_views else ():
-            view.averages_worst = True
+        for view in views:
+            view.averages_worst |= len(views) > 1
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.views[0], name) if name in _OF_A_VIEW else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        (self.views[0] if name in _OF_A_VIEW else super()).__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "extra_views" not in self._modules:  # an older Torch export
-            self._add_parts()
+        if "views" in state["_modules"]:
+            return super().__setstate__(state)
+        # A Torch export from when the model was its own first view
+        parts = {name: state["_modules"].pop(name, None) for name in ("extra_views", "balance", "frame_check")}
+        (first := View.__new__(View)).__setstate__(state)
+        self._start([first, *(parts.pop("extra_views") or ())])
+        self._modules.update({name: part for name, part in parts.items() if part is not None})
+        self.photo_size = state.get("photo_size")
+        self.train(state["training"])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        for key in [key for key in state_dict if key.startswith(prefix)]:  # up to format 3, as in those exports
+            if (name := key.removeprefix(prefix)).partition(".")[0] not in _PARTS:
+                extra = re.fullmatch(r"extra_views\.(\d+)\.(.+)", name)
+                place, name = (int(extra[1]) + 1, extra[2]) if extra else (0, name)
+                state_dict[f"{prefix}views.{place}.{name}"] = state_dict.pop(key)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property
-    def views(self) -> list[Any]:
-        return [self, *self.extra_views]
+    def normalisation(self) -> Normalisation:
+        """The frame's, from which each view converts to its own."""
+        return self.views[0].recipe.normalisation
+
+    def frame_at(self, side: int) -> None:
+        """Have each view bring a frame of this side to its own size."""
+        for view in self.views:
+            view.zoom = view.recipe.image_size / side
+
+    def watch(self, pre_processor: Any) -> None:
+        """Be told of each photo that passes this pre-processor, which may have served another model."""
+        if not hasattr(pre_processor, "photo_watch"):
+            pre_processor.photo_watch = PhotoWatch(self)
+            pre_processor.register_forward_pre_hook(pre_processor.photo_watch)
+        pre_processor.photo_watch.model = self
 
     def meet_photo(self, size: Sequence[int], pre_processor: nn.Module | None, name: str = "The photo") -> None:
         """Take note of a photo's own (height, width), before it is pre-processed. The roi may refuse it."""
@@ -84,30 +143,23 @@ class TTPatchcoreModel(View):
         if self.roi is not None:
             self.roi.forget_photos()
 
-    def in_parts(self, images: Tensor) -> tuple[Tensor, ...]:
+    def in_parts(self, frames: Tensor) -> tuple[Tensor, ...]:
         """A batch, cut so that the backbone's memory does not grow with the number of large images in it."""
         if is_traced():
-            return (images,)
-        pixels = _PIXELS_AT_ONCE * (1 if images.is_cpu else 8)
-        return images.as_subclass(Tensor).split(max(1, pixels // images.shape[-2:].numel()))
+            return (frames,)
+        if self.training and frames.is_cpu:  # a batch rounds otherwise than one image, and would give another bank
+            return frames.as_subclass(Tensor).split(1)
+        pixels = _PIXELS_AT_ONCE * (1 if frames.is_cpu else 8) / max(view.zoom for view in self.views) ** 2
+        return frames.as_subclass(Tensor).split(max(1, int(pixels / frames.shape[-2:].numel())))
 
-    def extract(self, images: Tensor) -> Features:
-        """Of images that were pre-processed for the first view."""
-        found = [self.patches(self.embed(images))]
-        for view in self.views[1:]:
-            seen = self.painted_over(images)  # before the resize, which would let the outside in
-            if view.zoom != 1:
-                seen = Steps([v2.Resize([round(int(side) * view.zoom) for side in images.shape[-2:]])])(seen)
-            found.append(view.patches(view.embed(view.recipe.normalisation.convert(seen, self.recipe.normalisation))))
-        look = look_of(found[0].rows, self.recipe.look_scale)
-        return Features(found, torch.cat([look, tint_of(self._mean_colour(images))], 1))
-
-    def _mean_colour(self, images: Tensor) -> Tensor:
-        """[batch, 3] from 0 to 1, inside the roi."""
-        mean = self.painted_over(images).float().mean((2, 3), keepdim=True)
+    def extract(self, frames: Tensor) -> Features:
+        frames, size = self.views[0].painted_over(frames), frames.shape[-2:]  # a resize would let the outside in
+        found = [view.look_at(frames, self.normalisation) for view in self.views]
+        colour = frames.float().mean((2, 3), keepdim=True)
         if self.roi is not None:
-            mean = mean / self.roi.pixels(images.shape[-2:], images.device).float().mean()
-        return UNNORMALISED.convert(mean, self.recipe.normalisation).flatten(1)
+            colour = colour / self.roi.pixels(size, frames.device).float().mean()
+        tint = tint_of(UNNORMALISED.convert(colour, self.normalisation).flatten(1))
+        return Features(found, torch.cat([look_of(found[0].rows, self.views[0].recipe.look_scale), tint], 1), size)
 
     def collect(self, features: Features, altered: bool = False) -> None:
         """Keep them until the banks are fitted. `altered` copies do not count as photos."""
@@ -116,32 +168,42 @@ class TTPatchcoreModel(View):
             view.patches_an_image = own.rows.shape[1]
         (self.altered_summary_store if altered else self.summary_store).append(features.summaries)
 
-    def measure(self, features: Features) -> list[Distances]:
-        return [view.distances(own) for view, own in zip(self.views, features.views, strict=True)]
+    def measure(self, features: Features) -> Measured:
+        distances = [view.distances(own) for view, own in zip(self.views, features.views, strict=True)]
+        return Measured(distances, features.summaries, features.size)
 
-    def combine(self, distances: Sequence[Distances], size: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """The scores, [batch], and maps, [batch, 1, *size], from what `measure` gave."""
-        with torch.autocast(distances[0].score.device.type, enabled=False):
-            maps = [self.to_map(own.patches, own.grid, size) for own in distances]
-            score, anomaly_map = self.balance([own.score for own in distances], maps)
-        return score.to(self.memory_bank), anomaly_map.to(self.memory_bank)
+    def combine(self, measured: Measured) -> Findings:
+        """The scores, [batch], and the maps, [batch, 1, *size]."""
+        like, pairs = self.memory_bank, zip(self.views, measured.views, strict=True)
+        with torch.autocast(like.device.type, enabled=False):
+            maps = [view.to_map(own.patches.to(like.device), own.grid, measured.size) for view, own in pairs]
+            score, anomaly_map = self.balance([own.score.to(like.device) for own in measured.views], maps)
+        inside = self.roi and self.roi.pixels(measured.size, like.device)
+        scored = InferenceBatch(pred_score=score.to(like), anomaly_map=anomaly_map.to(like))
+        return Findings.of(scored, Evidence(self.frame_check(measured.summaries), inside, measured))
 
     def forward(self, input_tensor: Tensor) -> Tensor | InferenceBatch:
-        if self.training:
-            self.collect(features := self.extract(input_tensor))
-            return features.views[0].rows.flatten(0, 1)
-        parts = []
-        for images in self.in_parts(input_tensor):
-            features = self.extract(images)
-            parts.append((*self.combine(self.measure(features), images.shape[-2:]), features.summaries))
-        score, anomaly_map, summaries = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-        result = Scored(pred_score=score, anomaly_map=anomaly_map)
-        result.looks, result.unlike = summaries[:, :-TINT], self.frame_check(summaries)
-        return result
+        parts = map(self.extract, self.in_parts(input_tensor))
+        if not self.training:
+            return self.combine(Measured.join([self.measure(part) for part in parts]))
+        rows = []
+        for part in parts:
+            (self.collect if self.waiting is None else self.waiting.append)(part)
+            rows.append(part.views[0].rows.flatten(0, 1))
+        return rows[0] if len(rows) == 1 else torch.cat(rows)
+
+    def nearest_neighbors(self, embedding: Tensor, n_neighbors: int) -> tuple[Tensor, Tensor]:
+        """Distances and indices into the first cloud: [n] for one neighbour, else [n, n_neighbors]."""
+        distances, indices = self.bank.cloud.nearest(self.bank.whiten(embedding), n_neighbors)
+        return distances.squeeze(1), indices.squeeze(1)
+
+    def compute_anomaly_score(self, patch_scores: Tensor, locations: Tensor, embedding: Tensor) -> Tensor:
+        return self.views[0].image_score(patch_scores, locations, self.bank.whiten(embedding))
 
     def subsample_embedding(self, sampling_ratio: float, embeddings: None = None) -> None:
         """Fit the bank to the collected embeddings, with default settings, and forget them."""
-        self.fit_bank(BankSettings(sampling_ratio, position_weight=float(self.learns_positions)), seed=0)
+        self.fit_bank(BankSettings(sampling_ratio, position_weight=float(self.views[0].learns_positions)), seed=0)
+        self.balance_on_bank()
         self.forget_embeddings()
 
     def forget_embeddings(self) -> None:
@@ -153,7 +215,7 @@ class TTPatchcoreModel(View):
         return dataclasses.replace(settings, nbytes=settings.nbytes and max(1, settings.nbytes // len(self.views)))
 
     def fit_bank(self, settings: BankSettings, seed: int, distributed: bool = False) -> None:
-        """Fit every view's bank to what was collected, and learn how the photos look and score."""
+        """Fit every view's bank to what was collected, and learn how the photos look as a whole."""
         if not len(self.embedding_store):
             raise ValueError("There are no embeddings to fit the bank to. Train on at least one image first.")
         for view in self.views:
@@ -162,18 +224,19 @@ class TTPatchcoreModel(View):
         if len(self.summary_store):
             photos, altered = (store[:].to(group.device) for store in (self.summary_store, self.altered_summary_store))
             self.frame_check.learn(group.gather(photos), group.gather(altered.view(len(altered), photos.shape[1])))
-        if self.extra_views:
-            self.balance.learn(group.gather(self._own_scores().to(group.device)))
 
-    def _own_scores(self) -> Tensor:
-        """[images, views]: of stretches of the stores that are as long as the last image."""
+    def balance_on_bank(self, distributed: bool = False) -> None:
+        """A stopgap, from the collected photos, for a model that is not calibrated on others yet."""
+        if len(self.views) == 1:
+            return
         held = min(len(view.embedding_store) // view.patches_an_image for view in self.views)
         images, columns = torch.linspace(0, held - 1, min(held, _BALANCING_IMAGES), device="cpu").long().tolist(), []
         for view in self.views:
             store, n = view.embedding_store, view.patches_an_image
             stretches = (Patches(store[image * n : (image + 1) * n][None], ()) for image in images)
             columns.append(torch.cat([view.distances(stretch).score for stretch in stretches]))
-        return torch.stack(columns, 1)
+        group = Group(fitting_device(self.bank.device), 0, distributed)
+        self.balance.learn(group.gather(torch.stack(columns, 1).to(group.device)))
 
 
 class PhotoWatch:

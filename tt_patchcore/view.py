@@ -1,4 +1,4 @@
-"""One view of an image: a backbone, the bank of its patches, and PatchCore's scores from the two."""
+"""One view of a frame: a backbone, the bank of its patches, and PatchCore's scores from the two."""
 
 import functools
 from collections.abc import Sequence
@@ -10,13 +10,16 @@ import torch
 from anomalib.models.image.patchcore.torch_model import PatchcoreModel
 from torch import Tensor, nn
 from torch.nn import functional
+from torchvision.transforms import v2
 
 from tt_patchcore.anomaly_map import SeparableMapGenerator
 from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.bank.memory import Bank
 from tt_patchcore.bank.whitening import with_positions
 from tt_patchcore.features import backbones, bfloat16
+from tt_patchcore.features.normalisation import Normalisation
 from tt_patchcore.features.weights import BackboneWeights
+from tt_patchcore.images.resize import Steps
 from tt_patchcore.images.roi import Roi
 from ttpc.search.precision import full_precision
 from ttpc.support.checks import positive_int
@@ -39,6 +42,15 @@ class Distances(NamedTuple):
     grid: Sequence[int]
     score: Tensor  # [batch]
 
+    def photo(self, row: int) -> "Distances":
+        return Distances._make(
+            part[row : row + 1].to("cpu", copy=True) if isinstance(part, Tensor) else part for part in self
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence["Distances"]) -> "Distances":
+        return cls._make(torch.cat(own) if isinstance(own[0], Tensor) else own[0] for own in zip(*parts, strict=True))
+
 
 class View(PatchcoreModel):
     """`memory_bank` stays empty, and only tells the backbone's dtype."""
@@ -49,7 +61,7 @@ class View(PatchcoreModel):
     learns_positions = False  # in training; in scoring, the bank says
     averages_worst = False  # whether the score is the mean of the worst patches, and not PatchCore's
     patches_an_image = 0  # in the last one collected
-    zoom = 1.0  # the side of this view's image, as a share of the pre-processed one
+    zoom = 1.0  # the side of this view's image, as a share of the frame's
     roi: Roi | None = None
     bfloat16_copy: bfloat16.Bfloat16Copy | None = None
 
@@ -86,8 +98,17 @@ class View(PatchcoreModel):
             return images
         return torch.where(self.roi.pixels(images.shape[-2:], images.device), images, 0)
 
+    def size_for(self, frame: Sequence[int]) -> Sequence[int]:
+        return frame if self.zoom == 1 else [round(int(side) * self.zoom) for side in frame]
+
+    def look_at(self, frames: Tensor, normalisation: Normalisation) -> Patches:
+        """At this view's own size and normalisation."""
+        if self.zoom != 1:
+            frames = Steps([v2.Resize(self.size_for(frames.shape[-2:]))])(frames)
+        return self.patches(self.embed(self.recipe.normalisation.convert(frames, normalisation)))
+
     def embed(self, images: Tensor) -> Tensor:
-        """[batch, dim, rows, columns]: the patch embeddings of pre-processed images."""
+        """[batch, dim, rows, columns]: the patch embeddings of images as the backbone takes them."""
         self.backbone_weights.ensure()
         images = self.painted_over(images)
         if self.tiler:
@@ -116,17 +137,13 @@ class View(PatchcoreModel):
             rows = rows.index_select(1, self.roi.layout(embedding.shape[-2:], embedding.device).patches)
         return Patches(rows, embedding.shape[-2:])
 
-    def to_patches(self, embedding: Tensor) -> Tensor:
-        """The same as [batch * n, dim]."""
-        return self.patches(embedding).rows.flatten(0, 1)
-
     def distances(self, patches: Patches) -> Distances:
         batch, n, dim = patches.rows.shape
         with nullcontext() if torch.compiler.is_compiling() else full_precision(self.bank.device):
             rows = self.bank.whiten(patches.rows.flatten(0, 1))
             if self.graph_search is None:
                 found, indices = (part.view(batch, n) for part in self.bank.cloud.nearest(rows))
-                score = self._image_score(found, indices, rows)
+                score = self.image_score(found, indices, rows)
             elif self.averages_worst:
                 score = mean_of_worst(found := self.graph_search.distances(rows.reshape(-1, n, dim)))
             else:
@@ -135,19 +152,20 @@ class View(PatchcoreModel):
 
     def to_map(self, distances: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:
         """[batch, 1, *size] from the patches' `distances`, [batch, n]. It is 0 outside the roi."""
-        if self.roi is None:
-            return self.anomaly_map_generator(distances.reshape(-1, 1, *grid), size)
-        slots = self.roi.layout(grid, distances.device).slots
+        slots = self.roi and self.roi.layout(grid, distances.device).slots
 
         def spread(values: Tensor) -> Tensor:
-            on_grid = functional.pad(values, (0, 1)).index_select(1, slots)
-            return self.anomaly_map_generator(on_grid.reshape(-1, 1, *grid), size)
+            on_grid = values if slots is None else functional.pad(values, (0, 1)).index_select(1, slots)
+            heat = self.anomaly_map_generator(on_grid.reshape(-1, 1, *grid), self.size_for(size))
+            return heat if self.zoom == 1 else functional.interpolate(heat, size, mode="bilinear")
 
+        if self.roi is None:
+            return spread(distances)
         # The blur takes a mean of the patches inside only, or a defect would fade towards the region's edge.
         weights = spread(distances.new_ones(1, distances.shape[1])).clamp_min(_LEAST_WEIGHT)
         return spread(distances) * (self.roi.pixels(size, distances.device) / weights)
 
-    def _image_score(self, distances: Tensor, indices: Tensor, patches: Tensor) -> Tensor:
+    def image_score(self, distances: Tensor, indices: Tensor, patches: Tensor) -> Tensor:
         """PatchCore's is the worst distance (s*), discounted when its nearest point (m*) has close neighbours."""
         if self.averages_worst:
             return mean_of_worst(distances)
@@ -160,15 +178,6 @@ class View(PatchcoreModel):
         neighbors = cloud[cloud.nearest(cloud[nearest], support)[1]]
         to_neighbors = torch.linalg.vector_norm(neighbors - patches[worst, None], dim=2)
         return (1 - to_neighbors.softmax(1)[:, 0]) * score
-
-    def nearest_neighbors(self, embedding: Tensor, n_neighbors: int) -> tuple[Tensor, Tensor]:
-        """Distances and indices into the cloud: [n] for one neighbour, as in the parent, else [n, n_neighbors]."""
-        cloud = self.bank.cloud
-        distances, indices = cloud.nearest(self.bank.whiten(embedding), n_neighbors)
-        return distances.squeeze(1), indices.squeeze(1)
-
-    def compute_anomaly_score(self, patch_scores: Tensor, locations: Tensor, embedding: Tensor) -> Tensor:
-        return self._image_score(patch_scores, locations, self.bank.whiten(embedding))
 
 
 def mean_of_worst(distances: Tensor) -> Tensor:

@@ -25,6 +25,15 @@ def test_the_most_alarmed_view_gives_the_score():
     torch.testing.assert_close(scores.log(), torch.tensor([-0.85, -0.85, -1.0]), atol=0.01, rtol=0)
 
 
+def test_what_flags_a_frame_shows_in_its_map_as_with_that_view_alone():
+    balance, quiet, alarmed = Balance(2), torch.ones(1, 1, 8, 8), torch.ones(1, 1, 8, 8)
+    balance.learn(torch.tensor([[1.0, 10.0]] * 5))
+    quiet[..., 0, 0], alarmed[..., 4:, 4:] = 1.2, 1.5
+    score, heat = balance([torch.tensor([1.0]), torch.tensor([15.0])], [quiet, 10 * alarmed])
+    assert float(score) == pytest.approx(1.5)
+    torch.testing.assert_close(heat[..., 4:, 4:], alarmed[..., 4:, 4:])
+
+
 def test_an_extra_view_sees_what_it_would_alone(parts):
     batch, options = images(parts / "part/train")[:3], {"solver_options": {"rounds": 1}, "bank_dtype": "int8"}
     both = fit_by_hand(model(extra_views=["resnet18"], bank_bytes=60_000, **options), batch)

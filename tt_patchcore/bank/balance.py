@@ -1,7 +1,8 @@
 """Several views' scores on one scale, so that the view that is most alarmed can speak for the model.
 
 A view's alarm is `z = (log score - middle) / spread`, by the middle and the spread of good images' logarithms. It is
-given as the score at which the first view would be as alarmed.
+given as the score at which the first view would be as alarmed. Each view's map is scaled as its score is, and a pixel
+takes the highest, so what flags a frame shows in its map.
 """
 
 from collections.abc import Sequence
@@ -44,4 +45,4 @@ class Balance(nn.Module):
         own = torch.stack(list(scores), 1)
         levelled = self.level(own)
         factors = (levelled / own.clamp_min(_TINY))[..., None, None]
-        return levelled.amax(1), (torch.cat(list(maps), 1) * factors).mean(1, keepdim=True)
+        return levelled.amax(1), (torch.cat(list(maps), 1) * factors).amax(1, keepdim=True)

@@ -8,7 +8,7 @@ Backbones learn to ignore a colour cast, so a frame in the wrong colours has nor
 the shares of red, green and blue, tells. A frame's summary is its look and then its tint.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +21,7 @@ _LEAST_TINT_LIMIT = 0.05  # a grey frame reaches it when red gains 10% and blue 
 _MARGIN, _ALTERED_MARGIN = 2.0, 1.5  # times the farthest photo's distance, and that of nine in ten altered copies
 _LEAST_GAP, _GAP = 0.55, 2.5  # between products: at least this, and so many times that between neighbouring photos
 _CLUSTERED = 2000  # photos at most, since the work grows with their square
-_USUAL, _NAMED = 48, 10
+_USUAL = 48
 _PARTS = ("anchors", "limit", "tints", "tint_limit", "usual")
 
 
@@ -41,7 +41,7 @@ class Sorting(NamedTuple):
     """Photos by their looks, as row numbers."""
 
     products: list[list[int]]
-    strays: list[int]  # too few for a product, and far from each
+    strays: list[int]  # too few for a product, and far from each or in other colours
     anchors: Tensor  # [products, dim]: their mean looks
     limit: float  # a frame that is farther from every anchor is unlike them
 
@@ -56,19 +56,13 @@ class Sorting(NamedTuple):
         limit = max(_LEAST_LIMIT, _MARGIN * float(_gaps(torch.cat(groups), anchors).amin(1).max()))
         gaps, nearest = _gaps(looks, anchors).min(1)
         labels = torch.where(gaps > limit, -1, nearest)
+        tints = summaries[:, -TINT:].detach().to("cpu", torch.float32)
+        for rows in ((labels == label).nonzero()[:, 0] for label in labels[labels >= 0].unique()):
+            gaps = (tints[rows] - tints[rows].quantile(0.5, 0)).norm(dim=1)
+            usual = float(gaps.quantile(0.9, interpolation="lower"))
+            labels[rows[gaps > max(_LEAST_TINT_LIMIT, _MARGIN * usual)]] = -1  # or it would set the limit for all
         strays, *products = ((labels == label).nonzero()[:, 0].tolist() for label in range(-1, len(anchors)))
         return cls([rows for rows in products if rows], strays, anchors, limit)
-
-    def messages(self, names: Sequence[str], about_strays: str) -> Iterator[str]:
-        if self.strays:
-            listed = "".join(f"\n  {names[row]}" for row in self.strays[:_NAMED])
-            yield f"{len(self.strays)} of the good photos are as a whole unlike the others. {about_strays}{listed}"
-        if len(self.products) > 1:
-            listed = "".join(f"\n  {len(rows)} like {names[rows[0]]}" for rows in self.products[:_NAMED])
-            yield (
-                f"The photos seem to show {len(self.products)} products. They get one threshold, which the most "
-                f"variable sets, so the others' defects can pass. Train one model for each product:{listed}"
-            )
 
 
 def _groups(looks: Tensor) -> list[Tensor]:

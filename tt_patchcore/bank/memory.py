@@ -79,7 +79,7 @@ class Bank(nn.Module):
     def whiten(self, patches: Tensor) -> Tensor:
         """Patches as the cloud knows them."""
         if patches.shape[1] != self.cloud.dim:
-            cure = "Add their positions with `to_patches`." if self.has_positions else "Use the bank's own backbone."
+            cure = "Add their positions, as two more." if self.has_positions else "Use the bank's own backbone."
             raise ValueError(f"The patches have {patches.shape[1]} numbers, and the bank's {self.cloud.dim}. {cure}")
         return self.whitening(patches)
 

@@ -1,15 +1,13 @@
 """`tt-patchcore train`, `predict`, `audit` and `demo`."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Unpack
 
 import tt_patchcore
 from tt_patchcore.commands import options as opt
 from tt_patchcore.commands.maintenance import print_errors
-
-_NAMED = 10  # files in a list on the screen, at most
 
 
 def train(
@@ -33,6 +31,8 @@ def train(
             Of fewer than 64 images, each serves both the bank and the threshold.
         audit: Whether to look for defective photos among the good ones.
     """
+    from tt_patchcore.learning.screening import listed
+
     arguments = opt.model_arguments(options)
     arguments.update(defects=defects, calibrate_on_defects=calibrate_on_defects)
     done = tt_patchcore.train(good, output, hold_out=hold_out, audit=audit, device=device, **arguments)
@@ -43,7 +43,7 @@ def train(
     print(f"Trained on {len(done.trained_on):,} images with {backbones}.", end=" ")
     print(f"One image takes {1000 * done.seconds:.0f} ms here.")
     if left_out := sorted({*done.left_out, *done.calibration.left_out}):
-        print(f"Left out, as unlike all the others:{_listed(left_out)}")
+        print(f"Left out, as unlike all the others:{listed(left_out)}")
     source = (
         "of them, each scored by a bank without it" if set(done.held_out) & set(done.trained_on) else "held-out images"
     )
@@ -55,9 +55,9 @@ def train(
         print_errors(done.calibration)
     if defects:
         count = f"It catches {len(done.caught):,} of {len(done.caught) + len(done.missed):,} defective images"
-        print(f"{count}, and misses:{_listed(done.missed)}" if done.missed else f"{count}.")
+        print(f"{count}, and misses:{listed(done.missed)}" if done.missed else f"{count}.")
     if suspects := [file for file in done.suspects if file not in left_out]:
-        print(f"These suspects are clearly unlike the others, and were used all the same:{_listed(suspects)}")
+        print(f"These suspects are clearly unlike the others, and were used all the same:{listed(suspects)}")
         print("`tt-patchcore audit` shows where. Remove any that is defective, and train again.")
 
 
@@ -103,14 +103,16 @@ def audit(
     Args:
         output: The folder for report.html and audit.csv.
     """
+    from tt_patchcore.learning.screening import listed
+
     images = tt_patchcore.audit(good, output, device=device, **opt.model_arguments(options))
     if suspects := [image.file for image in images if image.verdict == "suspect"]:
-        print(f"These suspects are clearly unlike the others:{_listed(suspects)}")
+        print(f"These suspects are clearly unlike the others:{listed(suspects)}")
     return _conclude(Path(output) / "audit.csv", (image.verdict for image in images), report=True)
 
 
 def demo(*, output: str = "results/demo", seed: opt.Seed = 0) -> None:
-    """Train on crops of three texture photographs, then find painted defects on unseen crops.
+    """Train on crops of a photograph of gravel, then find painted defects on unseen crops.
 
     Args:
         output: Where the test images, the report and the checkpoint go.
@@ -118,11 +120,6 @@ def demo(*, output: str = "results/demo", seed: opt.Seed = 0) -> None:
     from tt_patchcore.inspection.demo import demo
 
     demo(output=output, seed=seed)
-
-
-def _listed(files: Sequence[Path]) -> str:
-    more = [f"and {len(files) - _NAMED:,} more"] if len(files) > _NAMED else []
-    return "".join(f"\n  {line}" for line in (*files[:_NAMED], *more))
 
 
 def _conclude(table: Path, verdicts: Iterable[str], report: bool) -> int:

@@ -8,7 +8,7 @@ from tt_patchcore.commands import options as opt
 from ttpc.support.commands import refuse_overwrite
 
 if TYPE_CHECKING:
-    from tt_patchcore.inspection.calibration import Calibration
+    from tt_patchcore.learning.calibration import Calibration
 
 
 def compress(
@@ -52,11 +52,16 @@ def update(
     device: opt.Device = "auto",
     tolerate: opt.Tolerate = None,
     save_backbone: opt.SaveBackbone = True,
+    accept_unlike: bool = False,
 ) -> None:
-    """Add good images to a model, without the old ones. The bank keeps its size."""
+    """Add good images to a model, without the old ones. The bank keeps its size.
+
+    Args:
+        accept_unlike: Also add photos that as a whole are unlike the training photos, as of a new product.
+    """
     model = _load(checkpoint, output, device)
     options = opt.given(calibration=calibration, false_alarm_rate=false_alarm_rate, spill_dir=spill_dir)
-    tt_patchcore.update(model, images, tolerate=tolerate, **options)
+    tt_patchcore.update(model, images, tolerate=tolerate, accept_unlike=accept_unlike, **options)
     model.save(output, save_backbone)
     print(f"{output}: a bank of {model.bank_nbytes:,} bytes.")
 

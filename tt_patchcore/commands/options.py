@@ -3,10 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, TypedDict
 
-from jsonargparse import ArgumentError, ArgumentParser
-
 import tt_patchcore
-from ttpc.support.commands import read_settings
 
 Checkpoint = Annotated[str, "A TTPatchcore checkpoint, which is never changed."]
 Output = Annotated[str, "The checkpoint to write."]
@@ -20,7 +17,7 @@ BankDtype = Annotated[str | None, "How the bank is stored: float32, float16, int
 Tolerate = Annotated[
     list[str] | None,
     "Changes of the camera to learn as normal: any of light, jpeg, focus, tilt and rotation, or none. By default "
-    "the first four, or in an update those of the training.",
+    "the first four; with model_config, the config's; in an update, those of the training.",
 ]
 Layers = Annotated[list[str] | None, "The backbone's layers whose features make a patch; by default its usual ones."]
 Weights = Annotated[str | None, "A local file with the backbone's weights."]
@@ -63,30 +60,18 @@ def given(**flags: Any) -> dict[str, Any]:
 
 def model_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
     """Arguments of `TTPatchcore`: the flags that were given, over those of `model_config`."""
+    from tt_patchcore.inspection.configs import read_model_section
+
     flags = given(**options)
     if size := flags.get("image_size"):
         flags["image_size"] = size[0] if len(size) == 1 else tuple(size)
     if flags.get("extra_views") == ["none"]:
         flags["extra_views"] = []
-    written = _read_model_section(flags.pop("model_config")) if "model_config" in flags else {}
+    config = flags.pop("model_config", None)
+    written = read_model_section(config, [tt_patchcore.TTPatchcore])[1] if config else {}
     if "coreset_sampling_ratio" in flags:  # the model would let the config's bytes override it
         written.pop("bank_bytes", None)
     if "backbone" in flags and flags["backbone"] != written.get("backbone"):
         for name in ("layers", "backbone_weights", "extra_views"):
             written.pop(name, None)
     return written | flags
-
-
-def _read_model_section(config: str) -> dict[str, Any]:
-    """As anomalib reads it, so a pre-processor may be given by its `class_path`."""
-    section = read_settings(config).get("model")
-    if not isinstance(section, dict) or not str(section.get("class_path")).endswith(".TTPatchcore"):
-        raise ValueError(f"{config} has no model section with `class_path: tt_patchcore.TTPatchcore`. Add one.")
-    written = section.get("init_args") or {}
-    parser = ArgumentParser(exit_on_error=False)
-    parser.add_class_arguments(tt_patchcore.TTPatchcore)
-    try:
-        values = parser.instantiate_classes(parser.parse_object(written))
-    except ArgumentError as error:
-        raise ValueError(f"{config} has a wrong model section: {error}") from error
-    return {name: values[name] for name in ("backbone", *written)}

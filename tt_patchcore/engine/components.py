@@ -12,13 +12,12 @@ from anomalib.pre_processing import PreProcessor
 from anomalib.pre_processing.utils.spec import spec_to_transform
 from torchvision.transforms import v2
 
-from tt_patchcore.engine.verdicts import VerdictWatch
 from tt_patchcore.features.normalisation import IMAGENET, Normalisation
 from tt_patchcore.images.resize import keep_antialiasing
-from tt_patchcore.images.steps import flatten
+from tt_patchcore.images.steps import Stretch, flatten
 from tt_patchcore.images.stored import rebuild, store, unstorable
 from tt_patchcore.thresholds import FalseAlarmPostProcessor, bound_pixel_threshold
-from tt_patchcore.torch_model import PhotoWatch
+from tt_patchcore.verdict.decision import VerdictWatch
 
 NAMES = ("pre_processor", "post_processor", "evaluator", "visualizer")
 ENABLED, POST_CONFIG = "anomalib_components_enabled", "anomalib_post_processor_config"  # anomalib's keys
@@ -32,16 +31,12 @@ _CURE = (
 def connect(model: Any) -> None:
     """Tie the present pre- and post-processor to the model. They may have been changed, or lent to another."""
     keep_antialiasing(model.pre_processor)
-    if (pre := model.pre_processor) is not None:
-        if not hasattr(pre, "photo_watch"):
-            pre.photo_watch = PhotoWatch(model.model)
-            pre.register_forward_pre_hook(pre.photo_watch)
-        pre.photo_watch.model = model.model
+    if model.pre_processor is not None:
+        model.model.watch(model.pre_processor)
     if isinstance(post := model.post_processor, PostProcessor):
-        if not hasattr(post, "verdict_watch"):
-            post.verdict_watch = VerdictWatch(model.model)
+        if type(post).forward is not FalseAlarmPostProcessor.forward and not hasattr(post, "verdict_watch"):
+            post.verdict_watch = VerdictWatch()
             post.register_forward_hook(post.verdict_watch)
-        post.verdict_watch.model = model.model
         if model.hparams.get("bounded_metrics"):
             bound_pixel_threshold(post)
 
@@ -123,8 +118,8 @@ def _overrule(given: Any, stored: Any) -> Any:
 
 
 def _spelled_out(transform: Any) -> str:
-    """The same text for the same steps, however their arguments were written."""
-    return repr(store(rebuild(store(flatten(transform)))))
+    """The same text for the same steps, however their arguments were written, less the one that training adds."""
+    return repr(store(rebuild(store([step for step in flatten(transform) if not isinstance(step, Stretch)]))))
 
 
 def _anomalibs_transform(config: dict[str, Any] | None, pre: Any, given: bool, ours: bool) -> Any:

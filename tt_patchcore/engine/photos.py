@@ -29,11 +29,11 @@ class FirstSteps(v2.Compose):
     """The steps that a dataset takes over, so that a batch need not hold whole photos."""
 
 
-class Photos(Callback):
+class PhotoSizes(Callback):
     """Gives the datasets the right first steps, and tells the batch and the model each photo's size."""
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        if _is_ours(pl_module):
+        if is_ours(pl_module):
             align_datasets(trainer, pl_module.pre_processor)
 
     def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
@@ -42,7 +42,7 @@ class Photos(Callback):
                 _set_steps(dataset, flatten(dataset.augmentations)[:-1])
 
     def _meet(self, trainer: Trainer, pl_module: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
-        if not _is_ours(pl_module):
+        if not is_ours(pl_module):
             return
         loader, pre_processor = current_loader(trainer, dataloader_idx), pl_module.pre_processor
         paths, resized, done = batch.image_path or [], _resized_size(pre_processor), _steps_done(loader)
@@ -70,7 +70,7 @@ class RemainingSteps(PreProcessor):
     def _run(
         self, trainer: Trainer, pl_module: LightningModule, batch: Batch, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if _is_ours(pl_module) and type(pre_processor := pl_module.pre_processor) is PreProcessor:
+        if is_ours(pl_module) and type(pre_processor := pl_module.pre_processor) is PreProcessor:
             for step in steps_of(pre_processor)[len(_steps_done(current_loader(trainer, dataloader_idx))) :]:
                 batch.image, batch.gt_mask = step(batch.image, batch.gt_mask)
 
@@ -94,7 +94,7 @@ def align_datasets(trainer: Trainer, pre_processor: Any, stale: Sequence[Any] | 
         _set_steps(dataset, own)
 
 
-def _is_ours(module: Any) -> bool:
+def is_ours(module: Any) -> bool:
     """An Engine keeps its callbacks for the next model, which may be of another kind."""
     return hasattr(getattr(module, "model", None), "meet_photo")
 

@@ -12,6 +12,7 @@ from torchvision.transforms.v2.functional import resize
 
 from tt_patchcore.images.geometry import to_photo
 from tt_patchcore.images.reading import read_image
+from tt_patchcore.images.steps import stretch_of
 
 
 class PhotoPictures(ImageVisualizer):
@@ -55,4 +56,5 @@ class PhotoPictures(ImageVisualizer):
             seen = item.image - item.image.min()
             return dataclasses.replace(item, image=seen / seen.max().clamp_min(1e-12), image_path=None)
         photo = resize(read_image(item.image_path, model.bit_depth), [height, width]).clamp(0, 1)
+        photo = stretch_of(model.pre_processor)(photo)
         return dataclasses.replace(item, image=photo, image_path=None, **moved)

@@ -11,6 +11,8 @@ from torch import Tensor
 from torch.nn import functional
 from torchvision.tv_tensors import Image
 
+from tt_patchcore.images.steps import stretch_of
+
 _PHOTO_SIZE = (320, 384)  # for a model that has met no photo; not square, so that a turn shows
 _LARGEST_SIDE, _CHEAP_SIDE = 640, 512  # no backbone demands a size above the first, so there the second will do
 _SAMPLES = 16  # a side, of what a checkpoint keeps of an image
@@ -35,7 +37,8 @@ def probe_image(model: Any, size: Sequence[int] | None = None) -> Tensor:
         (torch.sin((90 + 40 * c) * y * y + c) * torch.sin((170 - 50 * c) * x * x + 2 * c + 1) + x * c - y) / 5
         for c in range(3)
     ]
-    return (torch.stack(channels)[None] + 0.4).clamp(0, 1)
+    photo = (torch.stack(channels)[None] + 0.4).clamp(0, 1)
+    return stretch_of(getattr(model, "pre_processor", None)).undo(photo)  # or a narrow range would clip it
 
 
 def record(model: Any) -> dict[str, Any]:
@@ -58,7 +61,7 @@ def record(model: Any) -> dict[str, Any]:
 
 
 def check(model: Any, recorded: dict[str, Any], changed: Sequence[str]) -> str | None:
-    """How the model now differs from `recorded`, if it does. `changed` names what the user knowingly changed."""
+    """How the model now differs from `recorded`, if it does. `changed` names what is known to have changed."""
     if "pixels" in recorded and model.pre_processor is not None:
         size, pixels = _pixels(model, recorded["photo_size"])
         if size != tuple(recorded["size"]):
@@ -74,7 +77,7 @@ def check(model: Any, recorded: dict[str, Any], changed: Sequence[str]) -> str |
     if "map" in recorded and "tiler" not in changed:
         score, heat = _scores(model, recorded["scored_size"])
         tolerance = _MAP_TOLERANCE if recorded["exact"] and _is_exact(model) else _HALF_MAP_TOLERANCE
-        gap = _gap(heat, recorded["map"])
+        gap = _gap(score, recorded["score"]) if "map" in changed else _gap(heat, recorded["map"])
         if gap <= tolerance and "num_neighbors" not in changed:
             gap, tolerance = _gap(score, recorded["score"]), _SCORE_TOLERANCE
         if not gap <= tolerance:
@@ -87,7 +90,7 @@ def check(model: Any, recorded: dict[str, Any], changed: Sequence[str]) -> str |
 
 
 def _is_exact(model: Any) -> bool:
-    return model.model.bfloat16_copy is None and model.model.memory_bank.dtype == torch.float32
+    return model.model.views[0].bfloat16_copy is None and model.model.memory_bank.dtype == torch.float32
 
 
 def _gap(found: Tensor, expected: Tensor) -> float:
@@ -127,6 +130,6 @@ def _pixels(model: Any, photo_size: Sequence[int]) -> tuple[tuple[int, ...], Ten
 
 def _scores(model: Any, size: Sequence[int]) -> tuple[Tensor, Tensor]:
     with _probing(model):
-        result = model.model(4 * (probe_image(model, size).to(model.device) - 0.4))  # spread as normalised pixels are
+        result = model.model(4 * (probe_image(None, size).to(model.device) - 0.4))  # spread as normalised pixels are
     heat = functional.adaptive_avg_pool2d(result.anomaly_map.float().cpu(), _SAMPLES)
     return result.pred_score.float().cpu(), heat

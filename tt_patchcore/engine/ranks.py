@@ -6,12 +6,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import torch
 from anomalib.data import Batch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch.utils.data import DistributedSampler
 
-from tt_patchcore.batches import current_loader
+from tt_patchcore.batches import current_loader, gather
 
 _VERSION_FOLDER = re.compile(r"v\d+")
 
@@ -46,10 +45,7 @@ class Ranks(Callback):
             if not isinstance(sampler := getattr(batch_sampler, "sampler", None), DistributedSampler):
                 continue  # the user has shared the images out, or has not
             items = [item for batch in batches for item in batch]
-            own = dict(zip(sampler, items, strict=False))
-            shares: list[Any] = [None] * trainer.world_size
-            torch.distributed.all_gather_object(shares, own)
-            merged = {place: item for share in shares for place, item in share.items()}  # without a sampler's repeats
+            merged = dict(gather(trainer, list(zip(sampler, items, strict=False))))  # without a sampler's repeats
             ordered, size = [merged[place] for place in sorted(merged)], batch_sampler.batch_size  # type: ignore[union-attr]
             if batches:
                 batches[:] = _collate(type(batches[0]), ordered, size)

@@ -18,10 +18,11 @@ from tt_patchcore.features.normalisation import IMAGENET, Normalisation
 from tt_patchcore.images.roi import Roi
 from tt_patchcore.images.steps import steps_of
 from tt_patchcore.images.stored import store, unstorable
-from tt_patchcore.thresholds import FalseAlarmPostProcessor, has_threshold, set_rate
+from tt_patchcore.thresholds import FalseAlarmPostProcessor, set_rate
+from tt_patchcore.verdict.limits import has_threshold
 from ttpc.storage import check_version
 
-VERSION = 3  # adds views, the frame check, tolerate, the normalisation and named weights
+VERSION = 4  # has the views as one list, a learned range, and the defects' scores
 _FOR_FITTING = ("coreset_sampling_ratio", "bank_bytes", "bank_dtype", "whiten", "position_weight")
 _POST_DEFAULTS = {
     **dict.fromkeys(("enable_normalization", "enable_thresholding", "enable_threshold_matching"), True),
@@ -51,6 +52,7 @@ def save(model: Any, checkpoint: dict[str, Any]) -> None:
         "roi": inner.roi and inner.roi.state(),
         "tiler": _tiler_state(inner.tiler),
         "good_scores": getattr(post, "good_scores", None),
+        "defect_scores": getattr(post, "defect_scores", None),
         **components.save_components(model, checkpoint),
         "probe": probe.record(model),
     }
@@ -81,7 +83,7 @@ class Restorer:
         untouched = [name for name in defaults if getattr(post, name) == self._inherited.get(name, defaults[name])]
         names = [name for name in ("pre_processor", "post_processor") if components.own_code(getattr(model, name))]
         names += ["post_processor"] if len(untouched) < len(defaults) else []
-        # Their hooks refer to this model, which is not to be copied with them.
+        # A hook refers to this model, which is not to be copied with them.
         copies = {name: copy.deepcopy(getattr(model, name), {id(model.model): None}) for name in names}
         for name in untouched if "post_processor" in copies else ():
             setattr(copies["post_processor"], name, defaults[name])
@@ -165,6 +167,7 @@ class Restorer:
             named_weights.share(model, own.get("backbones"))
         if isinstance(post := model.post_processor, FalseAlarmPostProcessor):
             post.false_alarm_rate, post.good_scores = own["rate"], own.get("good_scores")
+            post.defect_scores = own.get("defect_scores")
             set_rate(post, own["wanted_rate"])
         if own["changed"] and has_threshold(post):
             warnings.warn(
@@ -172,7 +175,8 @@ class Restorer:
                 "checkpoint's thresholds no longer fit. Calibrate or validate it again.",
                 stacklevel=1,
             )
-        if "probe" in own and (fault := probe.check(model, own["probe"], own["changed"])):
+        changed = own["changed"] + ["map"] * (own["version"] < 4 and len(model.model.views) > 1)  # it was their mean
+        if "probe" in own and (fault := probe.check(model, own["probe"], changed)):
             if strict:
                 raise ValueError(f"{fault} strict=False loads it all the same.")
             warnings.warn(fault, stacklevel=1)
@@ -210,7 +214,7 @@ class Restorer:
 
 
 def refuse_channels_last(model: Any) -> None:
-    if model.model.channels_last_layers:
+    if model.model.views[0].channels_last_layers:
         raise ValueError(
             f"This bank was learned from {model.hparams.backbone}'s features with their rows taken for channels. "
             "Train again, with TTPatchcore, which reads them rightly."

@@ -14,7 +14,7 @@ from anomalib.data import InferenceBatch
 from torch import Tensor
 
 from tt_patchcore.engine.probe import probe_image
-from tt_patchcore.torch_model import Scored
+from tt_patchcore.verdict.decision import Evidence, Findings
 from ttpc.search.precision import full_precision
 
 Runner = Callable[[Tensor], Mapping[str, Any]]  # from photos to named outputs
@@ -48,12 +48,14 @@ class Outputs(NamedTuple):
 @contextmanager
 def with_raw_outputs(model: Any) -> Iterator[None]:
     """`model(x)` evaluates, and gives `Outputs`. Afterwards it is as it was, and has met no photo that it had not."""
-    raw: list[Scored] = []
+    raw: list[Findings] = []
 
     def extend(_: Any, __: Any, result: InferenceBatch) -> Outputs:
         scored = raw.pop()
         named = (getattr(result, name) for name in Outputs._fields[:4])
-        return Outputs._make([*named, scored.pred_score, scored.anomaly_map, scored.looks, scored.unlike])
+        return Outputs._make(
+            [*named, scored.pred_score, scored.anomaly_map, scored.evidence.measured.summaries, scored.unlike]
+        )
 
     size, modes = model.model.photo_size, [(module, module.training) for module in model.modules()]
     with (
@@ -109,9 +111,9 @@ def require(model: Any, run: Runner, sizes: Sequence[Sequence[int]], rounded: bo
             ("score", _gap(found["raw_score"], expected["raw_score"]), _SCORE_TOLERANCE),
         ]
         if model.post_processor is not None:
-            score, heat, look, unlike = (found[name].to(model.device) for name in RAW)
-            scored = Scored(pred_score=score, anomaly_map=heat)
-            scored.looks, scored.unlike = look, unlike
+            score, heat, _, unlike = (found[name].to(model.device) for name in RAW)
+            inside = model.model.roi and model.model.roi.pixels(heat.shape[-2:], heat.device)
+            scored = Findings.of(InferenceBatch(pred_score=score, anomaly_map=heat), Evidence(unlike, inside))
             finished = model.post_processor(scored)._asdict()
             named = (name for name in finished if name in found and finished[name] is not None)
             gaps += [(name, _gap(found[name], finished[name].cpu()), _LAST_STEP_TOLERANCE) for name in named]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from tt_patchcore.thresholds import has_threshold, verdict_limit
+from tt_patchcore.verdict.limits import has_threshold, verdict_limit
 
 
 def describe(model: Any, size: Sequence[int]) -> dict[str, str]:

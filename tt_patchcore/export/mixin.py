@@ -8,38 +8,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from anomalib.data import InferenceBatch
 from anomalib.deploy import CompressionType
-from anomalib.post_processing import PostProcessor
-from torch import Tensor
 
 from tt_patchcore.export import check, onnx_graph, openvino_graph
 from tt_patchcore.torch_model import TTPatchcoreModel
 
-_BRIGHTEST = 1e15  # for the sum of an image's values: far beyond any photo's
-
 
 class ExportMixin:
-    """Wraps anomalib's three export methods, and the `forward` that they export."""
+    """Wraps anomalib's three export methods."""
 
     model: TTPatchcoreModel
-    post_processor: Any
-
-    def forward(self, batch: Tensor, *args: Any, **kwargs: Any) -> InferenceBatch:
-        """A photo with a NaN or infinite pixel gets the highest score. A graph cannot raise, and NaN would pass."""
-        if self.model.training or not batch.is_floating_point():
-            return super().forward(batch, *args, **kwargs)  # type: ignore[misc]
-        sound = torch.linalg.vector_norm(batch.float(), 1, (1, 2, 3)) < _BRIGHTEST  # false for NaN, in any runtime
-        if not torch.compiler.is_compiling() and not torch.jit.is_tracing() and sound.all():
-            return super().forward(batch, *args, **kwargs)  # type: ignore[misc]
-        result = super().forward(torch.where(sound[:, None, None, None], batch, 0), *args, **kwargs)  # type: ignore[misc]
-        score, label, post = result.pred_score, result.pred_label, self.post_processor
-        highest = score.new_tensor(torch.finfo(score.dtype).max)
-        if isinstance(post, PostProcessor) and post.enable_normalization:
-            highest = torch.where(post.image_max.isnan(), highest, 1)
-        return result._replace(
-            pred_score=torch.where(sound, score, highest), pred_label=None if label is None else label | ~sound
-        )
 
     def to_torch(self, export_root: Path | str, model_file_name: str = "model") -> Path:
         with _staged(export_root) as scratch:

@@ -16,7 +16,7 @@ from tt_patchcore.export import check, metadata
 from tt_patchcore.export.graph_search import GraphSearch
 from tt_patchcore.images.resize import Steps
 from tt_patchcore.images.steps import steps_of
-from tt_patchcore.thresholds import NO_THRESHOLD, has_threshold
+from tt_patchcore.verdict.limits import NO_THRESHOLD, has_threshold
 
 _OPSET = 18  # the oldest that torch writes without converting
 _OTHER_SIZES = ((523, 701), (645, 410))  # wide and tall: tracing keeps only the branch that the example took

@@ -49,7 +49,7 @@ def save(model: Any, graph: Any, path: Path, compression: CompressionType | None
     converted = _convert(graph, options)
     if compression is not None:
         converted = _compress(converted, _backbone(converted, graph), compression)
-    halved = model.model.bfloat16_copy is not None or model.model.memory_bank.dtype != torch.float32
+    halved = model.model.views[0].bfloat16_copy is not None or model.model.memory_bank.dtype != torch.float32
     free = _backbone(converted, graph) if halved else set()
     for op in converted.get_ops():
         if op.friendly_name not in free:

@@ -16,11 +16,11 @@ from anomalib.data.transforms import ExportableCenterCrop, SquarePad
 from torch import Tensor, nn
 from torchvision.transforms import v2
 
-from tt_patchcore.images.steps import Size, steps_of
+from tt_patchcore.images.steps import Size, Stretch, steps_of
 from tt_patchcore.images.stripes import measure
 
 _IN_PLACE = (
-    *(v2.Normalize, v2.Grayscale, v2.RGB, v2.GaussianBlur, v2.ColorJitter, v2.Identity),
+    *(v2.Normalize, v2.Grayscale, v2.RGB, v2.GaussianBlur, v2.ColorJitter, v2.Identity, Stretch),
     *(v2.ToDtype, v2.ConvertImageDtype, v2.ToImage, v2.ToPureTensor),
     *(v2.RandomAutocontrast, v2.RandomEqualize, v2.RandomInvert, v2.RandomGrayscale),
     *(v2.RandomAdjustSharpness, v2.RandomPosterize, v2.RandomSolarize),

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from anomalib.pre_processing import PreProcessor
-from torchvision import transforms
+from torchvision import transforms, tv_tensors
 from torchvision.transforms import v2
 
 from ttpc.support.checks import positive_int
@@ -13,6 +14,28 @@ Size = tuple[int, int]  # height, width
 
 MIN_IMAGE_SIDE = 32  # backbones shrink an image up to 32 times
 MAX_IMAGE_SIDE = 4096  # one such image has 262,144 patches, which are 1.6 GB with wide_resnet50_2
+
+
+class Stretch(v2.Transform):
+    """Brings the values from `low` to `high`, which training photos used, to 0 and 1. Those beyond are clipped."""
+
+    def __init__(self, low: float = 0.0, high: float = 1.0) -> None:
+        super().__init__()
+        self.low, self.high = low, high
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if isinstance(inpt, tv_tensors.Mask) or not inpt.is_floating_point() or (self.low, self.high) == (0, 1):
+            return inpt
+        stretched = ((inpt - self.low) * (1 / (self.high - self.low))).clamp(0, 1)
+        return tv_tensors.wrap(stretched, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else stretched
+
+    def undo(self, image: torch.Tensor) -> torch.Tensor:
+        return image * (self.high - self.low) + self.low
+
+
+def stretch_of(pre_processor: Any) -> Stretch:
+    """Its own, or one that changes nothing."""
+    return next((step for step in steps_of(pre_processor) if isinstance(step, Stretch)), Stretch())
 
 
 def parse_image_size(image_size: int | Sequence[int]) -> Size:

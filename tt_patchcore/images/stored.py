@@ -11,12 +11,12 @@ from anomalib.data.transforms import ExportableCenterCrop, SquarePad
 from torchvision import tv_tensors
 from torchvision.transforms import InterpolationMode, v2
 
-from tt_patchcore.images.steps import flatten
+from tt_patchcore.images.steps import Stretch, flatten
 
 # Loading builds these and nothing else.
 _TRANSFORMS = {
     kind.__name__: kind
-    for kind in (*vars(v2).values(), ExportableCenterCrop, SquarePad)
+    for kind in (*vars(v2).values(), ExportableCenterCrop, SquarePad, Stretch)
     if isinstance(kind, type) and issubclass(kind, v2.Transform) and kind is not v2.Transform
 }
 # As keys of a `fill` or a `dtype` that differs between images and masks

@@ -20,11 +20,11 @@ from tt_patchcore.images.geometry import to_photo
 from tt_patchcore.images.reading import read_image
 from tt_patchcore.inspection.inference import evaluating, new_model, pick_device
 from tt_patchcore.inspection.outliers import patch_distances
-from tt_patchcore.inspection.photos import Photos
-from tt_patchcore.inspection.regions import find_regions
 from tt_patchcore.inspection.report.page import Report
 from tt_patchcore.inspection.report.pictures import Picture, stretched
-from tt_patchcore.lightning_model import TTPatchcore
+from tt_patchcore.learning.framing import fit_frame
+from tt_patchcore.learning.photos import Photos
+from tt_patchcore.verdict.regions import find_regions
 from ttpc.storage import StrPath
 from ttpc.support.progress import progress_bar
 from ttpc.support.tables import write_csv
@@ -50,7 +50,7 @@ class Ranking(NamedTuple):
 
     images: list[Audited]
     limit: float | None  # the score above which an image is a suspect
-    maps: dict[Path, tuple[Tensor, Sequence[int], Sequence[int]]]  # one view's distances and grid; the input's size
+    distances: dict[Path, tuple[int, Tensor]]  # the most alarmed view, and its patches'
 
 
 def audit(good: Paths, output: StrPath | None = None, *, device: str = "auto", **options: Any) -> list[Audited]:
@@ -64,21 +64,20 @@ def audit(good: Paths, output: StrPath | None = None, *, device: str = "auto", *
     if output is not None:
         Path(output).mkdir(parents=True, exist_ok=True)
     errors: dict[Path, str] = {}
+    fit_frame(model, files)
     with evaluating(model), closing(Photos(model)) as photos:
         photos.read(files, errors)
         if len(readable := [file for file in files if file not in errors]) < _LEAST_TO_RANK:
             too_few = f"An audit compares at least {_LEAST_TO_RANK} images, and has {len(readable)}. Give more."
             raise ValueError(next(iter(errors.values()), too_few))
         ranking = rank(photos, readable)
-    for file, message in errors.items():
-        print(message, file=sys.stderr)
-        ranking.images.append(Audited(file, None, "error"))
-    if output is not None:
-        rows = (
-            {"file": str(image.file), "score": "" if image.score is None else image.score} for image in ranking.images
-        )
-        write_csv(Path(output) / "audit.csv", ("file", "score"), rows)
-        _report(model, ranking, errors).write(Path(output) / "report.html")
+        for file, message in errors.items():
+            print(message, file=sys.stderr)
+            ranking.images.append(Audited(file, None, "error"))
+        if output is not None:
+            rows = ({"file": str(file), "score": "" if score is None else score} for file, score, _ in ranking.images)
+            write_csv(Path(output) / "audit.csv", ("file", "score"), rows)
+            _report(photos, ranking, errors).write(Path(output) / "report.html")
     return ranking.images
 
 
@@ -103,7 +102,7 @@ def rank(photos: Photos, files: Sequence[Path]) -> Ranking:
     for row in scores.argsort(descending=True, stable=True).tolist():
         file, score, place = files[row], float(f"{scores[row]:.7g}"), int(alarmed[row])
         images.append(Audited(file, score, "suspect" if limit is not None and score > limit else "ordinary"))
-        maps[file] = (by_image[row][place], photos.grids[file][place], photos.sizes[file])
+        maps[file] = place, by_image[row][place]
     return Ranking(images, limit, maps)
 
 
@@ -116,21 +115,22 @@ def _limit(scores: np.ndarray) -> float | None:
     return float(median + _DEVIATIONS * deviation)
 
 
-def _report(model: TTPatchcore, ranking: Ranking, errors: dict[Path, str]) -> Report:
+def _report(photos: Photos, ranking: Ranking, errors: dict[Path, str]) -> Report:
     notes = [
         "The score says how unlike all the others a photo's oddest spot is.",
         "Look at the first ones, flagged or not, and remove those that show a defect.",
     ]
-    page = Report("Audit of good photos", notes, ranking.limit)
+    model, page = photos.model, Report("Audit of good photos", notes, ranking.limit)
     with progress_bar("Drawing the report", len(ranking.images)) as advance:
         for place, (file, score, verdict) in enumerate(ranking.images):
             advance()
             if score is None:
                 page.add_error(file, errors[file])
                 continue
-            image, (distances, grid, size) = read_image(file, model.bit_depth), ranking.maps[file]
-            spread = model.model.to_map(distances[None].to(model.device), grid, size)[0, 0].cpu()
-            heat = to_photo(spread, model.pre_processor, image.shape[-2:]).numpy()
+            image, seen = read_image(file, model.bit_depth), photos.features(file)
+            view, distances = ranking.distances[file]
+            spread = model.model.views[view].to_map(distances[None].to(model.device), seen.views[view].grid, seen.size)
+            heat = to_photo(spread[0, 0].cpu(), model.pre_processor, image.shape[-2:]).numpy()
             # Blurring lowered the peak. Put back at the score, it meets the limit at 0.5, as a threshold does.
             heat = heat * (score / max(heat.max(), 1e-12)) / (2 * ranking.limit) if ranking.limit else stretched(heat)
             least_area = 0 if verdict == "suspect" or place < _OUTLINED else math.inf

@@ -1,22 +1,18 @@
 """Running a model on image files, without a trainer."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
-from torchvision.tv_tensors import Image
 
 from tt_patchcore.checkpoints import read_checkpoint
 from tt_patchcore.features import named_weights, sharing
 from tt_patchcore.features.weights import LITE0, DownloadError, has_packaged_lite0
-from tt_patchcore.images.reading import UnreadableImageError, read_image
 from tt_patchcore.lightning_model import TTPatchcore
 from ttpc.storage import StrPath
-from ttpc.support.progress import progress_bar
 
 # configs/recommended.yaml says the same. DINOv2 is ahead on surfaces, and the CNN on missing or misplaced components.
 RECOMMENDED: dict[str, Any] = {
@@ -26,7 +22,6 @@ RECOMMENDED: dict[str, Any] = {
     "bank_dtype": "int4",
     "precision": "bfloat16",
 }
-_BATCH = 4  # on a CPU, larger batches fall out of the cache and run slower
 
 
 def pick_device(name: str) -> torch.device:
@@ -74,28 +69,3 @@ def evaluating(model: TTPatchcore) -> Iterator[None]:
     finally:
         if training:
             model.train()
-
-
-def pre_process(model: TTPatchcore, image: Tensor, name: str = "The photo") -> Tensor:
-    """[3, height, width] as read, to [1, 3, height, width] as the backbone takes it."""
-    try:
-        model.model.meet_photo(image.shape[-2:], model.pre_processor, name)
-    except ValueError as error:  # it does not fit the roi, which is no reason to give up on other photos
-        raise UnreadableImageError(str(error)) from error
-    batch = Image(image[None].to(model.device))
-    return (batch if model.pre_processor is None else model.pre_processor(batch)).as_subclass(Tensor)
-
-
-def load_batches(model: TTPatchcore, files: Sequence[Path], description: str) -> Iterator[Tensor]:
-    """Pre-processed images in order, batched as far as their sizes agree."""
-    waiting: list[Tensor] = []
-    with progress_bar(description, len(files)) as advance:
-        for file in files:
-            image = pre_process(model, read_image(file, model.bit_depth), str(file))
-            if waiting and (len(waiting) == _BATCH or image.shape != waiting[0].shape):
-                yield torch.cat(waiting)
-                waiting = []
-            waiting.append(image)
-            advance()
-        if waiting:
-            yield torch.cat(waiting)

@@ -10,16 +10,19 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from anomalib.data import InferenceBatch
 from torch import Tensor
 
+from tt_patchcore.bank.frame_check import TINT
 from tt_patchcore.images.frames import Frame, read_frame
 from tt_patchcore.images.geometry import to_photo
 from tt_patchcore.images.reading import UnreadableImageError, check_bit_depth
-from tt_patchcore.inspection.inference import evaluating, load_model, pre_process
-from tt_patchcore.inspection.regions import Region, find_regions
+from tt_patchcore.inspection.inference import evaluating, load_model
+from tt_patchcore.learning.photos import frame_of
 from tt_patchcore.lightning_model import TTPatchcore
-from tt_patchcore.thresholds import NO_THRESHOLD, adjusted, has_threshold, raw_limit
+from tt_patchcore.thresholds import adjusted
+from tt_patchcore.verdict.decision import Findings
+from tt_patchcore.verdict.limits import NO_THRESHOLD, has_threshold, raw_limit
+from tt_patchcore.verdict.regions import Region, find_regions, raw_threshold
 from ttpc.storage import StrPath
 from ttpc.support.checks import check_range
 
@@ -110,7 +113,7 @@ class Inspector:
         """Inspect `image` as `read_image` gives it, unchecked. Errors call it `name`."""
         # The search prepares itself on first use and torch spreads one frame over all cores, so frames take turns.
         with self._lock, evaluating(self.model):
-            raw = self.model.model(pre_process(self.model, image, name))
+            raw = Findings.of(self.model.model(frame_of(self.model, image, name)))
             shown = raw if self.post_processor is None else self.post_processor(raw)
         if not math.isfinite(raw.pred_score):  # NaN is below no threshold and above none, and would pass as good
             raise UnreadableImageError(f"{name} has no finite score. Use a model with precision='float32'.")
@@ -122,22 +125,15 @@ class Inspector:
         if shown.pred_label is not None and has_threshold(self.post_processor):
             if shown.pred_label:
                 raw_map = self._in_photo(raw.anomaly_map, size)
-                regions, mask = find_regions(raw_map, _raw_threshold(raw, shown), anomaly_map, self.min_area)
-                reason = UNLIKE if getattr(raw, "unlike", False) else None
+                regions, mask = find_regions(raw_map, raw_threshold(raw, shown), anomaly_map, self.min_area)
+                reason = UNLIKE if raw.unlike else None
                 if reason and not (regions and raw.pred_score > raw_limit(self.post_processor, "image")):
                     regions, mask = find_regions(np.sign(raw_map), 1, anomaly_map)
             verdict = "defective" if regions else "good"
-        look = raw.looks[0].cpu().numpy() if hasattr(raw, "looks") else None  # a hook of the user's may drop it
+        look = raw.evidence.measured and raw.evidence.measured.summaries[0, :-TINT].cpu().numpy()
         return Inspection(
             float(shown.pred_score), verdict, regions, float(raw.pred_score), anomaly_map, mask, reason, look
         )
 
     def _in_photo(self, maps: Tensor, size: torch.Size) -> np.ndarray:
         return to_photo(maps[0, 0].float().cpu(), self.model.pre_processor, size).numpy()
-
-
-def _raw_threshold(raw: InferenceBatch, shown: InferenceBatch) -> float:
-    """The pixel threshold on the raw map's scale, read off the mask: that holds for any sensitivity and scaling."""
-    if shown.pred_mask is None or not shown.pred_mask.any():
-        return math.inf
-    return float(raw.anomaly_map[shown.pred_mask.bool().view_as(raw.anomaly_map)].min())

@@ -1,4 +1,4 @@
-"""Changing a trained model without its training images: compress and update."""
+"""Changing a trained model without its training images: calibrate, update and compress."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -6,24 +6,47 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 import torch
+from anomalib.post_processing import PostProcessor
 
+from tt_patchcore.bank.frame_check import Sorting
 from tt_patchcore.bank.thinning import store_for
 from tt_patchcore.checkpoints import read_checkpoint
 from tt_patchcore.engine.components import trained_normalisation
 from tt_patchcore.engine.saved_state import refuse_channels_last
 from tt_patchcore.images.alterations import parse_tolerate
 from tt_patchcore.images.finding import Paths, find_images
-from tt_patchcore.inspection.calibration import calibrate, refuse_both
 from tt_patchcore.inspection.inference import evaluating
-from tt_patchcore.inspection.photos import Photos
+from tt_patchcore.learning import fitting, screening
+from tt_patchcore.learning.calibration import Calibration, scores_of, set_thresholds, summaries
+from tt_patchcore.learning.photos import Photos
 from tt_patchcore.lightning_model import TTPatchcore
-from tt_patchcore.thresholds import check_rate, clear_thresholds, raw_limit
+from tt_patchcore.thresholds import check_rate, clear_thresholds
+from tt_patchcore.verdict.limits import raw_limit
 from ttpc.storage import StrPath
 
 _STALE = (
     "The old thresholds do not fit the new bank's scores and were removed, so the model gives raw scores and no "
     "verdicts. Calibrate it on good images that it was not trained on."
 )
+
+
+def calibrate(
+    model: TTPatchcore, images: Paths, false_alarm_rate: float | None = None, *, defects: Paths | None = None
+) -> Calibration:
+    """Set the thresholds from good `images` (files or folders) that the model was not trained on.
+
+    The rate is by default the model's own, or else 0.05. With photos of `defects` it is only a limit: the threshold
+    goes where the two kinds of error together are rarest, into the middle of a gap.
+    """
+    check_rate(false_alarm_rate)
+    if not isinstance(model.post_processor, PostProcessor):
+        raise ValueError("The model has no post-processor to hold a threshold. Train it with post_processor=True.")
+    good, bad = find_images(images), [] if defects is None else find_images(defects)
+    screening.refuse_both(good, bad, "as good and as defective. Keep the two in separate folders.")
+    with evaluating(model), closing(Photos(model, keep=False)) as photos:
+        measured = photos.measure(good, "Calibrating")
+        screening.name_products(good, Sorting.of(summaries(measured)))
+        return set_thresholds(model, measured, photos.measure(bad, "Scoring the defects"), false_alarm_rate)
 
 
 def update(
@@ -34,17 +57,20 @@ def update(
     false_alarm_rate: float | None = None,
     spill_dir: StrPath | None = None,
     tolerate: Sequence[str] | None = None,
+    accept_unlike: bool = False,
 ) -> None:
     """Add good `images` (files or folders) to the model's bank, whose size stays the same.
 
     The thresholds are set anew from the good images in `calibration`; without those they are removed, with a warning.
     The new embeddings wait in `spill_dir`, by default the model's. `tolerate` is by default as in training.
+    A photo that the model calls unlike as a whole, such as an empty frame, is named and left out, unless
+    `accept_unlike`: give that for a new product or a changed camera.
     """
     files = find_images(images)
     if calibration is not None:
         calibration = find_images(calibration)
         why = "to add and to calibrate on, which would set the threshold too low. Keep the calibration images apart."
-        refuse_both(files, calibration, why)
+        screening.refuse_both(files, calibration, why)
     kinds, inner = model.tolerate if tolerate is None else parse_tolerate(tolerate), model.model
     stores = [view.embedding_store for view in inner.views]
     with (
@@ -56,10 +82,13 @@ def update(
             for view, store in zip(inner.views, stores, strict=True):
                 view.embedding_store = store_for(model._bank_settings(), spill_dir or store.directory)
             photos.read(files)
-            # New photos need not be like each other, so only those that the model does not know either can be strays.
-            known = ~inner.frame_check(photos.summaries(files)) & bool(len(inner.frame_check.anchors))
-            strays = photos.sort(files, spared=known)[1]
-            photos.collect(files := [file for file in files if file not in strays], kinds)
+            if not accept_unlike and len(inner.frame_check.anchors):
+                cure = "If frames like these are to pass from now on, give accept_unlike"
+                unlike = screening.by_model(model, files, photos.summaries(files), cure, 1 - 0.5 / len(files))
+                files = [file for file in files if file not in unlike]
+            elif not accept_unlike:  # the model is from before the frame check
+                files = screening.by_each_other(files, photos.summaries(files)).kept
+            fitting.collect(photos, files, kinds)
             for view in inner.views:
                 view.bank.extend(view.embedding_store, model._draw_seed())
             inner.frame_check.extend(photos.summaries(files))
@@ -68,8 +97,8 @@ def update(
             inner.forget_embeddings()
             for view, store in zip(inner.views, stores, strict=True):
                 view.embedding_store = store
-    limit = raw_limit(model.post_processor, "image") if added else 0
-    if flagged := [photo.file for photo in added if inner.combine(photo.distances, photo.size)[0] > limit]:
+    above = (scores_of(model, added)[0] > float(raw_limit(model.post_processor, "image"))).tolist() if added else []
+    if flagged := [file for (file, _), still in zip(added, above, strict=True) if still]:
         warnings.warn(
             f"{len(flagged)} of the added photos are still flagged, such as {flagged[0]}. Add more photos like them, "
             "or train again with a larger bank.",

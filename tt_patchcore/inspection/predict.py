@@ -6,21 +6,21 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import torch.distributed
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
+from tt_patchcore.batches import gather
 from tt_patchcore.images.finding import VIDEOS, Paths, find_images
 from tt_patchcore.images.frames import Video
 from tt_patchcore.images.reading import UnreadableImageError, read_image
 from tt_patchcore.inspection.drift import Drift
 from tt_patchcore.inspection.inspector import Inspection, Inspector
-from tt_patchcore.inspection.regions import Region
 from tt_patchcore.inspection.report import folder
 from tt_patchcore.inspection.report.page import Report
 from tt_patchcore.inspection.report.pictures import Picture, stretched
 from tt_patchcore.lightning_model import TTPatchcore
-from tt_patchcore.thresholds import has_threshold
+from tt_patchcore.verdict.limits import has_threshold
+from tt_patchcore.verdict.regions import Region
 from ttpc.storage import StrPath
 from ttpc.support.checks import check_range
 from ttpc.support.progress import progress_bar
@@ -118,10 +118,7 @@ class ReportWriter(Callback):
         self._files += batch.image_path
 
     def _write(self, trainer: Trainer, pl_module: Any) -> None:
-        shares = [self._files] * trainer.world_size
-        if trainer.world_size > 1:
-            torch.distributed.all_gather_object(shares, self._files)
-        if trainer.is_global_zero and (files := [file for share in shares for file in share]):
+        if (files := gather(trainer, self._files)) and trainer.is_global_zero:
             predict_files(pl_module, files, self.output, self.heat_maps, min_area=self.min_area)
 
     on_predict_start = on_test_start = _start

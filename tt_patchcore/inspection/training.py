@@ -1,13 +1,8 @@
 """From a folder of good parts to a checkpoint with a threshold."""
 
-import hashlib
-import math
 import os
-import random
 import statistics
 import time
-import warnings
-from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,19 +12,18 @@ from tt_patchcore.images.alterations import EVERYDAY
 from tt_patchcore.images.finding import Paths, find_images
 from tt_patchcore.images.reading import open_image
 from tt_patchcore.inspection.audit import LEAST_TO_JUDGE, rank
-from tt_patchcore.inspection.calibration import Calibration, refuse_both, set_thresholds
 from tt_patchcore.inspection.inference import evaluating, new_model, pick_device
 from tt_patchcore.inspection.inspector import Inspector
-from tt_patchcore.inspection.photos import Measured, Photos
+from tt_patchcore.learning import fitting, screening
+from tt_patchcore.learning.calibration import Calibration, set_thresholds
+from tt_patchcore.learning.framing import fit_frame
+from tt_patchcore.learning.photos import Photos
 from tt_patchcore.lightning_model import TTPatchcore
 from tt_patchcore.thresholds import DEFAULT_FALSE_ALARM_RATE
 from ttpc.storage import StrPath
-from ttpc.support.checks import positive_int
 from ttpc.support.commands import refuse_overwrite
 from ttpc.support.progress import progress_bar
 
-_HELD_SHARE = 0.2  # of the images, unless the false-alarm rate needs more
-_FEW, _FOLDS = 64, 3  # with fewer images none can be spared, so each is scored by a bank of the other folds
 _TIMED_IMAGES = 3
 
 
@@ -94,22 +88,21 @@ def train(
     if calibrate_on_defects and not bad:
         raise ValueError("calibrate_on_defects needs photos of defective parts. Give them as defects.")
     _check_files(files, bad, output, options)
-    files = _distinct(files)
-    _check_count(len(files), hold_out)
+    files = screening.distinct(files)
+    fitting.check_count(len(files), hold_out)
     model = new_model(**{"tolerate": EVERYDAY, **options}).to(pick_device(device))
     if not hasattr(model.post_processor, "false_alarm_rate"):
         raise ValueError("train sets a threshold with the default post-processor. Leave post_processor=True.")
     rate = model.post_processor.false_alarm_rate or DEFAULT_FALSE_ALARM_RATE
 
+    fit_frame(model, files)
     model.forget_training()
     with evaluating(model.eval()), closing(Photos(model)) as photos:
-        model.model.collect(photos.features(files[0]))
-        model.check_budget()
+        model.check_budget(photos.features(files[0]))
         photos.read(files)
-        products, strays = photos.sort(files)
         ranked = rank(photos, files).images if audit and len(files) >= LEAST_TO_JUDGE else []
-        _check_count(len(files := [file for file in files if file not in strays]), hold_out)
-        learned, measured = _learn(photos, files, hold_out, rate)
+        files, strays, products = screening.by_each_other(files, photos.summaries(files))
+        learned, measured = fitting.learn(photos, files, fitting.split(files, hold_out, rate, photos.seed))
         placing = photos.measure(bad if calibrate_on_defects else [], "Scoring the defects")
         calibration = set_thresholds(model, measured, placing, rate)
     if output is not None:
@@ -125,7 +118,7 @@ def train(
     return Training(
         model,
         learned,
-        held_out=sorted(photo.file for photo in measured if photo.file not in calibration.left_out),
+        held_out=sorted(file for file, _ in measured if file not in calibration.left_out),
         false_alarm_rate=(alarms.errors + 1) / (alarms.total + 1),
         seconds=statistics.median(_seconds(inspector, file) for file in files[:_TIMED_IMAGES]),
         suspects=[image.file for image in ranked if image.verdict == "suspect"],
@@ -133,13 +126,13 @@ def train(
         missed=[file for file in bad if file not in caught],
         calibration=calibration,
         left_out=strays,
-        products=products if len(products) > 1 else [],
+        products=products,
     )
 
 
 def _check_files(good: list[Path], bad: list[Path], output: StrPath | None, options: dict[str, Any]) -> None:
     """Refuse now what would otherwise fail after the long work."""
-    refuse_both(good, bad, "as good and as defective. Keep the two in separate folders.")
+    screening.refuse_both(good, bad, "as good and as defective. Keep the two in separate folders.")
     for file in (*good, *bad):
         with open_image(file):  # reads only its header
             pass
@@ -152,45 +145,6 @@ def _check_files(good: list[Path], bad: list[Path], output: StrPath | None, opti
     Path(output).parent.mkdir(parents=True, exist_ok=True)
     if not os.access(Path(output).parent, os.W_OK):
         raise PermissionError(f"{output} lies in a folder that cannot be written to. Name another.")
-
-
-def _distinct(files: Sequence[Path]) -> list[Path]:
-    """A copy of a learned image would score too low, so copies count once."""
-    contents: dict[bytes, Path] = {}
-    for file in files:
-        with file.open("rb") as stream:
-            contents.setdefault(hashlib.file_digest(stream, "sha256").digest(), file)
-    if copies := sorted(set(files) - set(contents.values())):
-        warnings.warn(f"Exact copies count once: {len(copies)} of the images, such as {copies[0]}.", stacklevel=3)
-    return list(contents.values())
-
-
-def _check_count(images: int, hold_out: int | None) -> None:
-    if images < 2:
-        raise ValueError("Training needs at least 2 different images, and 19 for 5% of false alarms. Give more.")
-    if hold_out is not None and positive_int(hold_out, "hold_out") >= images:
-        raise ValueError(f"hold_out={hold_out} leaves none of the {images} images to train on. Hold out fewer.")
-
-
-def _held_count(images: int, rate: float) -> int:
-    needed = math.ceil(1 / rate - 1 - 1e-9)
-    return min(max(needed, round(_HELD_SHARE * images)), images // 2)
-
-
-def _learn(photos: Photos, files: list[Path], hold_out: int | None, rate: float) -> tuple[list[Path], list[Measured]]:
-    """Fit the banks. Returns the images in them, and images that were measured by banks without them."""
-    model, rng = photos.model, random.Random(photos.seed)
-    if hold_out is not None or len(files) >= _FEW:
-        held = set(rng.sample(files, hold_out or _held_count(len(files), rate)))
-        photos.collect(learned := [file for file in files if file not in held], model.tolerate)
-        model.fit()
-        return learned, photos.measure(sorted(held), "Calibrating")
-    shuffled, measured = rng.sample(files, len(files)), []
-    for fold in (*(shuffled[start::_FOLDS] for start in range(min(_FOLDS, len(files)))), []):
-        photos.collect(files, model.tolerate, without=fold)
-        model.fit()
-        measured += photos.measure(fold)
-    return files, measured
 
 
 def _seconds(inspector: Inspector, file: Path) -> float:

@@ -23,9 +23,9 @@ class RawScoreEvaluator(Evaluator):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if fields := without_padding(batch, current_loader(trainer, dataloader_idx), batch_idx):
-            fields.pred_score = getattr(fields, "raw_score", fields.pred_score)
-            fields.anomaly_map = getattr(fields, "raw_map", fields.anomaly_map)
+        raw = getattr(batch, "findings", batch)
+        scores = {"pred_score": raw.pred_score, "anomaly_map": raw.anomaly_map}
+        if fields := without_padding(batch, current_loader(trainer, dataloader_idx), batch_idx, **scores):
             for metric in self.test_metrics:
                 metric.update(fields)
 

@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 from torch import Tensor
 
+from tt_patchcore.images.steps import stretch_of
 from tt_patchcore.inspection.report.pictures import Picture, outline, stretched
 from tt_patchcore.serving.history import Card
 from tt_patchcore.serving.keep import Keep, new_id
@@ -34,7 +35,7 @@ def judge(product: Product, upload: Upload, keep: Keep | None, heat_map: bool) -
         "size": found.mask.shape[::-1],
         "regions": len(found.regions),
         "outline": outline(found.mask) if found.regions else "",
-        **_pictures(image, heat, *_SIDES[found.verdict]),
+        **_pictures(stretch_of(inspector.model.pre_processor)(image), heat, *_SIDES[found.verdict]),
     }
     kept = (
         keep is not None and found.verdict == "defective" and keep.add(product.name, card, upload.data, upload.suffix)

@@ -14,7 +14,7 @@ from tt_patchcore.inspection.drift import Drift
 from tt_patchcore.inspection.inspector import Inspector
 from tt_patchcore.serving.history import History
 from tt_patchcore.serving.schema import Checkpoint
-from tt_patchcore.thresholds import has_threshold
+from tt_patchcore.verdict.limits import has_threshold
 from ttpc.support.progress import progress_bar
 
 SECONDS = 1.0  # between two looks at the folder

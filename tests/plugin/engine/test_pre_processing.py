@@ -131,7 +131,7 @@ def test_other_code_or_another_size_than_in_training_is_refused(parts, checkpoin
 
 def test_a_backbone_that_computes_otherwise_is_refused(checkpoint):
     changed = torch.load(checkpoint)
-    changed["state_dict"]["model.feature_extractor.feature_extractor.conv_stem.weight"].neg_()
+    changed["state_dict"]["model.views.0.feature_extractor.feature_extractor.conv_stem.weight"].neg_()
     torch.save(changed, "changed.ckpt")
     with pytest.raises(ValueError, match="does not score as it did"):
         load("changed.ckpt")

@@ -140,11 +140,12 @@ def test_more_epochs_give_more_patches_where_images_vary(parts, augmented, plain
 def test_channels_last_features_are_read_as_such():
     options = {"pre_trained": False, "pre_processor": False}
     inner = model(backbone="swin_tiny_patch4_window7_224", layers=["layers.0", "layers.1"], **options).model
-    embedding, features = inner.embed(batch := randn(1, 3, 224, 224)), inner.feature_extractor(batch)["layers.0"]
+    embedding = inner.views[0].embed(batch := randn(1, 3, 224, 224))
+    features = inner.feature_extractor(batch)["layers.0"]
     assert embedding.shape == (1, 96 + 192, 56, 56)
     torch.testing.assert_close(embedding[0, :96, 5, 9], features[0, 4:7, 8:11].mean((0, 1)))
     own = torchvision.models.SwinTransformer([4, 4], 12, [2], [1], [4, 4])
-    assert model(backbone=own, layers=["features.1"], **options).model.embed(batch).shape == (1, 12, 56, 56)
+    assert model(backbone=own, layers=["features.1"], **options).model.views[0].embed(batch).shape == (1, 12, 56, 56)
 
 
 def test_a_module_as_the_backbone_is_asked_for_and_gets_its_weights(parts):

@@ -158,7 +158,7 @@ def test_every_setting_reaches_a_small_file_that_without_a_threshold_has_no_verd
     computed = [np.prod([dim.dim_value or 1 for dim in value.type.tensor_type.shape.dim]) for value in graph.value_info]
     assert max(computed) < len(module.cloud) * module.cloud.dim / 3
 
-    module.model.bfloat16_copy = None
+    module.model.views[0].bfloat16_copy = None
     photos = torch.stack([read_image(file) for file in sorted((parts / "part/test").glob("*/000.png"))])
     result, expected = onnx_runner(path)(photos), module(photos)
     assert set(result) == {"pred_score", "anomaly_map"}

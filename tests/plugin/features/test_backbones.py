@@ -67,5 +67,5 @@ def test_a_download_is_used_and_its_failure_never_leaves_random_weights(parts, m
         with pytest.raises(RuntimeError, match=r"no route to host.*work offline.*backbone_weights"):
             use()
     hub.append(create("resnet18"))
-    module.model.embed(torch.rand(1, 3, 64, 64))
+    module.model.views[0].embed(torch.rand(1, 3, 64, 64))
     assert torch.equal(module.model.feature_extractor.feature_extractor.conv1.weight, hub[0].conv1.weight)

@@ -49,9 +49,9 @@ def test_a_checkpoint_switches_precision_either_way(checkpoint, trained, parts):
 
 def test_new_weights_reach_the_copy(checkpoint):
     inner, batch = TTPatchcore.load_from_checkpoint(checkpoint, precision="bfloat16").model, torch.rand(1, 3, 64, 64)
-    assert inner.embed(batch).any()
+    assert inner.views[0].embed(batch).any()
     inner.feature_extractor.load_state_dict({name: 0 * v for name, v in inner.feature_extractor.state_dict().items()})
-    assert not inner.embed(batch).any()
+    assert not inner.views[0].embed(batch).any()
 
 
 def test_without_the_instructions_it_computes_in_float32(checkpoint, trained, parts, monkeypatch):

@@ -46,9 +46,9 @@ def test_the_hubs_file_works_offline_and_a_failed_download_names_cause_and_cure(
         raise ConnectionError("no route to host")
 
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", no_network)
-    assert torch.equal(TTPatchcore(DINO, backbone_weights=file).model.embed(image), expected)
+    assert torch.equal(TTPatchcore(DINO, backbone_weights=file).model.views[0].embed(image), expected)
     offline = TTPatchcore(DINO, ["blocks.0"])
-    for use in (lambda: offline.model.embed(image), offline.state_dict):
+    for use in (lambda: offline.model.views[0].embed(image), offline.state_dict):
         with pytest.raises(DownloadError, match=r"no route to host.*backbone_weights"):
             use()
     with pytest.raises(ValueError, match="Choose from"):

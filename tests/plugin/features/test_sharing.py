@@ -39,7 +39,15 @@ def test_equal_weights_are_held_once_and_new_ones_reach_only_their_own_model(par
     first, second, third = (load_model(name, "cpu") for name in ("full.ckpt", "full.ckpt", "named.ckpt"))
     assert addresses(first) == addresses(second) == addresses(third)
     assert all(torch.equal(raw(one, photos).anomaly_map, expected) for one in (first, second, third))
-    assert len({one.model.bfloat16_copy._copy and one.model.bfloat16_copy._copy[1] for one in (first, third)}) == 1
+    assert (
+        len(
+            {
+                one.model.views[0].bfloat16_copy._copy and one.model.views[0].bfloat16_copy._copy[1]
+                for one in (first, third)
+            }
+        )
+        == 1
+    )
     assert not set(addresses(TTPatchcore.load_from_checkpoint("full.ckpt"))) & set(addresses(first))
 
     network(first).load_state_dict({key: 0.9 * value for key, value in network(first).state_dict().items()})

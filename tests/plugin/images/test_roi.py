@@ -119,7 +119,7 @@ def test_only_patches_inside_enter_the_bank_also_in_an_update(masked, parts):
 
 def test_the_map_does_not_fade_towards_the_edge(masked):
     inner = TTPatchcore.load_from_checkpoint(masked).model
-    heat = inner.to_map(torch.full((1, 60), 3.0), (12, 12), (96, 96))
+    heat = inner.views[0].to_map(torch.full((1, 60), 3.0), (12, 12), (96, 96))
     torch.testing.assert_close(heat[heat > 0], torch.full((74 * 47,), 3.0))
 
 

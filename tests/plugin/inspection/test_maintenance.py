@@ -100,7 +100,7 @@ def test_update_learns_a_new_product_and_remembers_the_first(trained, checkpoint
     for seed in range(14):
         (folder := tmp_path / ("новые" if seed < 10 else "unseen")).mkdir(exist_ok=True)
         Image.fromarray(part(seed, checked=True)[0]).save(folder / f"{seed}.png")
-    assert main(["update", checkpoint, "новые", "--output", "new.ckpt"]) == 0
+    assert main(["update", checkpoint, "новые", "--output", "new.ckpt", "--accept_unlike"]) == 0
     assert "old thresholds do not fit" in capsys.readouterr().err
     new = TTPatchcore.load_from_checkpoint("new.ckpt")
     assert (new.bank_nbytes, new.model.bank.patches_seen) == (trained.bank_nbytes, 26 * 144)
@@ -113,7 +113,7 @@ def test_update_learns_a_new_product_and_remembers_the_first(trained, checkpoint
 
 def test_update_names_an_added_photo_that_the_bank_could_not_learn(trained, parts):
     with pytest.warns(UserWarning, match="of the added photos are still flagged.*spot"):
-        update(trained, parts / "part/test/spot", calibration=parts / "held")
+        update(trained, parts / "part/test/spot", calibration=parts / "held", accept_unlike=True)
 
 
 def test_a_failed_update_leaves_the_model_as_it_was(trained, parts):

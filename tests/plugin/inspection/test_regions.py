@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from skimage import filters, measure, morphology
 
-from tt_patchcore.inspection.regions import find_regions
+from tt_patchcore.verdict.regions import find_regions
 
 
 def hills(seed):

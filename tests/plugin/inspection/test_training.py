@@ -13,7 +13,8 @@ from tt_patchcore import Inspector, audit, train
 from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.cli import main
 from tt_patchcore.inspection import outliers
-from tt_patchcore.inspection.training import _distinct, _held_count
+from tt_patchcore.learning.fitting import held_count
+from tt_patchcore.learning.screening import distinct
 
 
 @pytest.fixture
@@ -94,12 +95,12 @@ def test_train_names_a_mask_of_another_aspect_ratio(parts, audited):
 
 
 def test_enough_is_held_out_for_the_rate_and_copies_count_once():
-    assert [_held_count(*pair) for pair in ((64, 0.05), (200, 0.05), (300, 0.01), (100, 0.01))] == [19, 40, 99, 50]
+    assert [held_count(*pair) for pair in ((64, 0.05), (200, 0.05), (300, 0.01), (100, 0.01))] == [19, 40, 99, 50]
     files = [Path(f"{number}.png") for number in range(6)]
     for number, file in enumerate(files):
         file.write_text(str(number % 3))
     with pytest.warns(UserWarning, match="copies count once: 3"):
-        assert _distinct(files) == files[:3]
+        assert distinct(files) == files[:3]
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from scipy import stats
 from tests.helpers import FIXTURES
 from tests.plugin.parts import LITE, QUICK, SIZE, engine, images, model, part
 from tt_patchcore import Inspector, TTPatchcore, calibrate, train, update
-from tt_patchcore.inspection.calibration import Rate
+from tt_patchcore.learning.calibration import Rate
 from tt_patchcore.thresholds import FalseAlarmPostProcessor, calibrate_thresholds
 
 PLAIN = {**QUICK, "audit": False, "tolerate": []}
@@ -75,11 +75,9 @@ def test_a_black_frame_sets_no_threshold(trained, parts):
     shutil.copytree(parts / "held", black, dirs_exist_ok=True)
     data = Folder("x", black, num_workers=0, test_split_mode="none", val_split_mode="none")
     data.setup()
-    with pytest.warns(UserWarning, match="black_00.png is as a whole unlike"):
+    with pytest.warns(UserWarning, match=r"(?s)left out.*black_00.png"):
         engine().validate(trained, data.train_dataloader(), verbose=False)
     assert float(trained.post_processor.image_threshold) == pytest.approx(clean.threshold, rel=1e-3)
-    with pytest.warns(UserWarning, match=r"(?s)Remove them.*black_00.png"):
-        engine().fit(model(solver_options={"rounds": 1}), data.train_dataloader())
 
 
 def test_a_black_frame_enters_no_bank(parts):
@@ -91,6 +89,27 @@ def test_a_black_frame_enters_no_bank(parts):
         update(done.model, [parts / "part/test/good", black], calibration=parts / "part/train")
     assert done.model.model.bank.patches_seen == 20 * 144
     assert Inspector(done.model)(BLACK).reason
+
+
+def test_an_update_learns_an_empty_frame_only_on_insistence():
+    module = train(save("good", map(on_a_bench, range(20))), hold_out=9, false_alarm_rate=0.1, **PLAIN).model
+    empty, held = save("empty", [on_a_bench(99, empty=True)]), save("held", map(on_a_bench, range(30, 40)))
+    with pytest.raises(ValueError, match=r"(?s)1 of the 1 good photos.*accept_unlike.*empty_00.png"):
+        update(module, empty, calibration=held)
+    with pytest.warns(UserWarning, match=r"(?s)1 of the 3 good photos.*left out.*empty_00.png"):
+        update(module, [empty, save("more", map(on_a_bench, (50, 51)))], calibration=held)
+    assert Inspector(module)(on_a_bench(98, empty=True)).reason
+    update(module, empty, calibration=held, accept_unlike=True)
+    assert not Inspector(module)(on_a_bench(98, empty=True)).reason
+
+
+def test_one_tinted_training_photo_is_named_and_leaves_the_colour_check_on(parts):
+    def tinted(seed):
+        return np.uint8(part(seed)[0] * (1, 0.85, 0.7))
+
+    with pytest.warns(UserWarning, match=r"(?s)left out.*tinted_00.png"):
+        done = train([parts / "held", save("tinted", [tinted(1)])], hold_out=1, **PLAIN)
+    assert Inspector(done.model)(tinted(300)).reason
 
 
 def test_a_defect_among_the_calibration_photos_is_named(trained, parts):
@@ -108,7 +127,12 @@ def test_several_products_are_noticed_and_an_added_one_is_accepted(trained, part
     assert sorted(map(len, done.products)) == [12, 19]
     assert Inspector(trained)(on_a_bench(50)).reason
     with pytest.warns(UserWarning, match="2 products"):
-        update(trained, bench, calibration=[parts / "held", save("more", map(on_a_bench, range(20, 24)))])
+        update(
+            trained,
+            bench,
+            calibration=[parts / "held", save("more", map(on_a_bench, range(20, 24)))],
+            accept_unlike=True,
+        )
     assert not any(Inspector(trained)(frame).reason for frame in (on_a_bench(50), part(50)[0]))
 
 
@@ -139,6 +163,23 @@ def test_train_places_the_threshold_by_defects_only_when_asked(parts):
     assert Rate(2, 30).interval == pytest.approx((stats.beta.ppf(0.025, 2, 29), stats.beta.ppf(0.975, 3, 28)))
 
 
+@pytest.mark.parametrize("rate", [None, 0.05])
+def test_a_threshold_that_defects_placed_outlasts_a_rate(trained, parts, rate):
+    placed = calibrate(trained, parts / "held", rate, defects=parts / "part/test/spot").threshold
+    trained.save("new.ckpt")
+    stored = torch.load("new.ckpt")
+    del stored["tt_patchcore"]["defect_scores"]  # as in format 3
+    torch.save(stored, "old.ckpt")
+    for file, given in (("new.ckpt", 0.05), ("new.ckpt", 0.2), ("old.ckpt", 0.05)):
+        for one in (
+            Inspector(file, false_alarm_rate=given),
+            TTPatchcore.load_from_checkpoint(file, false_alarm_rate=given),
+        ):
+            assert float(one.post_processor.image_threshold) == placed
+    with pytest.warns(UserWarning, match="Defects helped to place the old threshold"):
+        assert calibrate(trained, parts / "held").threshold < placed / 1.2
+
+
 def test_an_inspector_takes_another_rate_or_sensitivity_and_leaves_the_model(trained, parts):
     calibrate(trained, parts / "held")
     held, before = sorted((parts / "held").iterdir()), float(trained.post_processor.image_threshold)
@@ -163,6 +204,18 @@ def test_few_photos_all_serve_the_bank_and_the_threshold(parts):
     assert done.model.model.bank.patches_seen == 5 * 144
     assert flagged(Inspector(done.model), (part(seed)[0] for seed in range(200, 230))) <= 5
     assert flagged(Inspector(done.model), (parts / "part/test/spot").iterdir()) == 4
+
+
+def test_the_default_model_on_real_photos(data):
+    folder = data / "mvtec/transistor"
+    train(sorted((folder / "train/good").iterdir())[:16], "model.ckpt", hold_out=6, audit=False, tolerate=[])
+    inspector = Inspector("model.ckpt")
+    assert [view.backbone for view in inspector.model.model.views] == ["facebook/dinov2-small", "resnet18"]
+    assert flagged(inspector, sorted((folder / "test/good").iterdir())[:5]) <= 1
+    for kind in ("bent_lead", "cut_lead", "damaged_case", "misplaced"):
+        found = inspector(folder / "test" / kind / "000.png")
+        truth = np.asarray(Image.open(folder / "ground_truth" / kind / "000_mask.png")) > 0
+        assert (found.verdict, (found.mask & truth).any()) == ("defective", True), kind
 
 
 def test_bottles_pass_in_a_changed_camera_and_a_discoloured_one_does_not(data):

@@ -15,8 +15,8 @@ from urllib.parse import quote
 
 import numpy as np
 
-from tt_patchcore.inspection.regions import Region
 from tt_patchcore.inspection.report.pictures import PALETTE, Picture, outline
+from tt_patchcore.verdict.regions import Region
 from ttpc.storage import write_text
 
 

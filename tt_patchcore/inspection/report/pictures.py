@@ -15,7 +15,8 @@ from torch import Tensor
 
 from tt_patchcore.images.finding import HEAT_MAP_KEY
 from tt_patchcore.images.geometry import place, to_photo
-from tt_patchcore.lightning_model import TTPatchcore
+from tt_patchcore.images.steps import stretch_of
+from tt_patchcore.learning.photos import Model
 from ttpc.storage import atomic_path
 
 _LONGEST_SIDE = 2048  # four times what a model usually sees; a larger file takes longer to write than to score
@@ -43,9 +44,10 @@ class Picture(NamedTuple):
     levels: np.ndarray
 
     @classmethod
-    def of(cls, model: TTPatchcore, image: Tensor, heat: np.ndarray) -> "Picture":
+    def of(cls, model: Model, image: Tensor, heat: np.ndarray) -> "Picture":
         """`image` as it was read, and `heat` from 0 to 1 in its pixels. What `model` does not look at is dimmed."""
-        photo = np.dstack([cv2.convertScaleAbs(_within(plane, _LONGEST_SIDE), alpha=255) for plane in image.numpy()])
+        planes = stretch_of(model.pre_processor)(image).numpy()
+        photo = np.dstack([cv2.convertScaleAbs(_within(plane, _LONGEST_SIDE), alpha=255) for plane in planes])
         levels = cv2.convertScaleAbs(_within(heat, _LONGEST_SIDE).clip(0, 1), alpha=_LEVELS - 1)
         size, roi = place(model.pre_processor, image.shape[-2:]).size, model.model.roi
         inside = torch.ones(size, dtype=torch.bool) if roi is None else roi.pixels(size, torch.device("cpu"))

@@ -1,10 +1,12 @@
 """From the anomaly map of a defective photo to its defects: a box, an area and a peak each."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import cv2
 import numpy as np
+from anomalib.data import InferenceBatch
 
 # A map that only just passes the pixel threshold, or stays below it, would give a region of a few pixels or none,
 # whatever the defect's size. So regions reach down to at least this share of the map's peak.
@@ -46,6 +48,13 @@ def find_regions(
         shown_peak = float(shown_map[rows, columns][own].max())
         found.append((peak, Region(columns.start, rows.start, width, height, area, shown_peak)))
     return [region for _, region in sorted(found, reverse=True)], mask
+
+
+def raw_threshold(raw: InferenceBatch, shown: InferenceBatch) -> float:
+    """The pixel threshold on the raw map's scale, read off the mask: that holds for any sensitivity and scaling."""
+    if shown.pred_mask is None or not shown.pred_mask.any():
+        return math.inf
+    return float(raw.anomaly_map[shown.pred_mask.bool().view_as(raw.anomaly_map)].min())
 
 
 def _parts(mask: np.ndarray) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
