@@ -6,7 +6,6 @@ import time
 from pathlib import Path
 
 from common import row
-from sets import test_files
 
 import tt_patchcore
 from tt_patchcore.images.finding import find_images
@@ -26,7 +25,8 @@ def audit(categories: list[str], *, draws: int = 5, image_size: int | None = Non
     for folder in map(Path, categories):
         good, places, named, wrongly = find_images(folder / "train"), [], 0, []
         for draw in range(draws):
-            hidden = random.Random(draw).sample(test_files(folder)[1], HIDDEN)
+            bad = [file for file in find_images(folder / "test") if file.parent.name != "good"]
+            hidden = random.Random(draw).sample(bad, HIDDEN)
             ranked = tt_patchcore.audit([*good, *hidden], image_size=image_size)
             places.append([place for place, image in enumerate(ranked, 1) if image.file in hidden])
             suspects = {image.file for image in ranked if image.verdict == "suspect"}

@@ -1,1 +1,1 @@
-"""`tt-patchcore benchmark`: banks of equal size compared on the same features."""
+"""`tt-patchcore benchmark`: whole models, and banks of equal size on the same features, compared on real sets."""

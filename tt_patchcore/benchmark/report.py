@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from tt_patchcore.benchmark.banks import BANKS
 from ttpc.storage import atomic_path, write_text
 from ttpc.support import tables
 
@@ -20,18 +21,9 @@ METRICS = (
     "image_AUPRC",
     "pixel_AUPRO",
 )
-_COLUMNS = (
-    "category",
-    "bank",
-    "ratio",
-    "seed",
-    "parameters",
-    "bytes",
-    "fit_seconds",
-    "search_ms",
-    *METRICS,
-    "bank_bytes",
-)
+_ERRORS = ("caught", "defects", "false_alarms", "good")
+_COSTS = ("parameters", "bytes", "fit_seconds", "search_ms")
+_COLUMNS = ("category", "bank", "ratio", "seed", *_COSTS, *METRICS, "bank_bytes", *_ERRORS, "image_ms")
 
 # Means over MVTec AD's 15 categories and 16 runs, from the paper's Table 1, in the order of METRICS. It has no AUPRO.
 _PAPER = {
@@ -43,10 +35,12 @@ _PAPER = {
 def write(rows: Sequence[Row], folder: Path, show_paper: bool) -> str:
     """Write results.csv, results.md and results.png. Returns the Markdown."""
     tables.write_csv(folder / "results.csv", _COLUMNS, rows)
-    sizes = list(dict.fromkeys(_size(row) for row in rows if not _whole(row))) or [(1.0, 0)]
-    text = "Mean ± standard deviation over seeds.\n"
+    text, banks = "Mean ± standard deviation over seeds.\n", [row for row in rows if row["bank"] in BANKS]
+    if len(banks) < len(rows):
+        text += _models([row for row in rows if row["bank"] not in BANKS])
+    sizes = list(dict.fromkeys(_size(row) for row in banks if not _whole(row))) or [(1.0, 0)] * bool(banks)
     for size in sizes:
-        text += _section([row for row in rows if _size(row) == size or _whole(row)], *size, show_paper)
+        text += _section([row for row in banks if _size(row) == size or _whole(row)], *size, show_paper)
     write_text(folder / "results.md", text)
     _plot(rows, folder / "results.png")
     return text
@@ -84,6 +78,25 @@ def _cell(rows: Sequence[Row], column: str) -> str:
 
 def _title(metric: str) -> str:
     return metric.replace("P_at_R", "P@R").replace("_", " ")
+
+
+def _models(rows: Sequence[Row]) -> str:
+    """A row for each model on each set, and on all. Errors are at the model's own threshold, summed over the sets."""
+    metrics, sets, lines = ("image_AUROC", "pixel_AUROC", "pixel_AUPRC"), _values(rows, "category"), []
+    for name, some in [*((name, _where(rows, category=name)) for name in sets), ("all", rows)]:
+        for model in _values(some, "bank"):
+            own = _where(some, bank=model)
+            caught, bad, alarms, good = (
+                sum(row[count] for row in own) / len(_values(own, "seed")) for count in _ERRORS
+            )
+            size, fit, image = (_by_seed(own, column).mean() for column in ("bytes", "fit_seconds", "image_ms"))
+            errors = (f"{caught:.4g} of {bad:g}", f"{alarms:.4g} of {good:g}")
+            costs = (f"{size:,.0f}", f"{fit:.0f}", f"{image:.0f}")
+            lines.append(
+                [tables.plain(name), tables.plain(model), *errors, *(_cell(own, one) for one in metrics), *costs]
+            )
+    header = ["set", "model", "defects caught", "false alarms", *map(_title, metrics), "bytes", "training (s)"]
+    return f"\n## Models\n\n{tables.markdown([*header, 'an image (ms)'], lines)}"
 
 
 def _section(rows: Sequence[Row], ratio: float, nbytes: int, show_paper: bool) -> str:

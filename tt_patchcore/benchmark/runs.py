@@ -1,32 +1,36 @@
-"""Runs each (category, bank, ratio, seed) once, and keeps every result as soon as it exists."""
+"""Runs each (category, model or bank, size, seed) once, and keeps every result as soon as it exists."""
 
 import hashlib
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
 from tt_patchcore.bank.settings import BankSettings
+from tt_patchcore.benchmark import models
 from tt_patchcore.benchmark.banks import BANKS, fit_bank
-from tt_patchcore.benchmark.features import Features, extract, find_categories
 from tt_patchcore.benchmark.scores import evaluate
+from tt_patchcore.benchmark.sets import PhotoSet
 from tt_patchcore.features.normalisation import IMAGENET
 from tt_patchcore.images.finding import find_images
 from tt_patchcore.inspection.inference import pick_device
+from tt_patchcore.learning.photos import Photos
 from tt_patchcore.lightning_model import TTPatchcore
+from tt_patchcore.view import mean_of_worst
 from ttpc.fitting import make_solver
 from ttpc.storage import check_version, write_text
 from ttpc.support.checks import check_range, positive_int
+from ttpc.support.progress import progress_bar
 
 _VERSION = 1
 
 
 class Run(NamedTuple):
     category: str
-    bank: str
+    bank: str  # or a whole model
     ratio: float
     seed: int
     bank_bytes: int = 0  # where given, it replaces the ratio
@@ -41,18 +45,27 @@ class Setup(NamedTuple):
     paper_options: dict[str, Any]
     image_size: int | None = 256
     position_weight: float = 0.0
+    photos: int | None = None
+
+
+class Features(NamedTuple):
+    """One backbone's patches of a set, for every bank."""
+
+    model: TTPatchcore
+    train: torch.Tensor  # [n, dim]
+    test: torch.Tensor  # [photos, patches, dim]
+    grid: Sequence[int]
 
 
 def plan(
-    root: Path,
-    categories: list[str] | None,
+    names: Sequence[str],
+    whole: Sequence[str],
     banks: Sequence[str],
     ratios: Sequence[float],
     bank_bytes: Sequence[int] | None,
     seeds: int,
 ) -> list[Run]:
     """Every run that the options ask for, once."""
-    names = find_categories(root, categories)
     if unknown := [bank for bank in banks if bank not in BANKS]:
         raise ValueError(f"There is no bank {unknown[0]!r}. Choose from {', '.join(BANKS)}.")
     for ratio in ratios:
@@ -65,55 +78,74 @@ def plan(
         for seed in range(positive_int(seeds, "seeds"))
         for bank in banks
     ]
+    runs += [Run(name, model, 1.0, seed) for name in names for seed in range(seeds) for model in whole]
     return list(dict.fromkeys(runs))
 
 
-def carry_out(runs: Sequence[Run], root: Path, folder: Path, setup: Setup, device: str) -> list[dict[str, Any]]:
+def carry_out(
+    runs: Sequence[Run], sets: Mapping[str, Path], folder: Path, setup: Setup, device: str
+) -> list[dict[str, Any]]:
     """A row for each run. Those that `folder` already holds are not measured again."""
     make_solver("paper", setup.paper_options)
+    names = [name for name in dict.fromkeys(run.bank for run in runs) if name not in BANKS]
+    whole = {name: models.describe(name, setup.backbone, setup.image_size) for name in names}
     options: dict[str, Any] = {name: getattr(setup, name) for name in ("backbone_weights", "position_weight")}
     model = TTPatchcore(setup.backbone, setup.layers, image_size=setup.image_size, **options).to(pick_device(device))
-    recipe = model.model.recipe
-    names = list(dict.fromkeys(run.category for run in runs))
+    recipe = model.model.views[0].recipe
     settings = {
         **setup._asdict(),
         "layers": list(recipe.layers),
         "image_size": setup.image_size or recipe.image_size,
         "normalisation": list(map(list, recipe.normalisation)),
-        **{f"images of {name}": _fingerprint(root / name) for name in names},
+        **{f"images of {name}": _fingerprint(path) for name, path in sets.items()},
+        **{f"settings of {name}": repr(arguments) for name, (_, arguments) in whole.items()},
     }
     state = _load_state(folder / "state.json", settings)
     rows = [Run._field_defaults | row for row in state["rows"]]
     done = {Run(*(row[field] for field in Run._fields)): row for row in rows}
-    for name in names:
-        if not (waiting := [run for run in runs if run.category == name and run not in done]):
-            continue
-        features = extract(model, root / name, setup.position_weight > 0)
-        for run in waiting:
-            done[run] = row = measure(run, features, setup)
+    for name, path in sets.items():
+        photos, features = PhotoSet(path, setup.photos), None
+        for run in (run for run in runs if run.category == name and run not in done):
+            if run.bank in whole:
+                output = folder / "models" / Path(run.bank).stem / str(run.seed) / f"{name}.ckpt"
+                found = models.measure(*whole[run.bank], photos, run.seed, model.device, output)
+            else:
+                found = measure(run, features := features or _extract(model, photos), photos, setup)
+            done[run] = run._asdict() | found
             write_text(folder / "state.json", json.dumps({**state, "rows": list(done.values())}))
             print(
                 f"[{sum(run in done for run in runs)}/{len(runs)}] {name}, {run.bank}, "
-                f"{row['bytes']:,} bytes, seed {run.seed}: image AUROC {row['image_AUROC']:.3f}",
+                f"{found['bytes']:,} bytes, seed {run.seed}: image AUROC {found['image_AUROC']:.3f}",
                 flush=True,
             )
     return [done[run] for run in runs]
 
 
-def measure(run: Run, features: Features, setup: Setup) -> dict[str, Any]:
+def _extract(model: TTPatchcore, photos: PhotoSet) -> Features:
+    files, reader, found = photos.train(seed=0), Photos(model.eval(), keep=False), []
+    with progress_bar("Features", len(files) + len(photos.test)) as advance:
+        for file in (*files, *photos.test):
+            found.append(reader.features(file).views[0])
+            advance()
+    train, test = (torch.cat([own.rows for own in some]) for some in (found[: len(files)], found[len(files) :]))
+    return Features(model, train.flatten(0, 1), test, found[0].grid)
+
+
+def measure(run: Run, features: Features, photos: PhotoSet, setup: Setup) -> dict[str, Any]:
+    """A bank's score for an image is its largest distance, or with DINOv2 the mean of the worst 1%."""
     size = BankSettings(run.ratio, run.bank_bytes or None, position_weight=setup.position_weight)
-    start = _clock(features.train)
+    start, view = _clock(features.train), features.model.model.views[0]
     bank = fit_bank(run.bank, features.train, size, run.seed, setup.paper_options)
     fitted = _clock(features.train)
-    distances = torch.stack([bank.distances(image.flatten(0, 1)) for image in features.test])
+    distances = torch.stack([bank.distances(image) for image in features.test])
     searched = _clock(features.train)
+    scores = mean_of_worst(distances) if view.averages_worst else distances.amax(1)
     return {
-        **run._asdict(),
         "parameters": bank.parameters,
         "bytes": bank.nbytes,
         "fit_seconds": fitted - start,
         "search_ms": 1000 * (searched - fitted) / len(distances),
-        **evaluate(distances, features),
+        **evaluate(photos, scores, view.to_map(distances, features.grid, features.model.input_size)[:, 0].cpu()),
     }
 
 

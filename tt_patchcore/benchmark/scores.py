@@ -1,26 +1,24 @@
-"""From patch distances to the metrics: the paper's six, and AUPRO."""
+"""From scores, maps and verdicts to the metrics: the paper's six, AUPRO, and the errors at the threshold."""
 
 import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
-from tt_patchcore.anomaly_map import SeparableMapGenerator
-from tt_patchcore.benchmark.features import Features
+from tt_patchcore.benchmark.sets import PhotoSet
 from tt_patchcore.metrics.ranking import Curve
-from tt_patchcore.view import mean_of_worst
 
 _FALSE_POSITIVE_LIMIT = 0.3  # MVTec AD's
 
 
-def evaluate(distances: Tensor, features: Features) -> dict[str, float]:
-    """On raw scores. An image's is the largest of its `distances`, [images, patches], or for tokens the worst 1%."""
-    scores = mean_of_worst(distances) if features.recipe.tokens else distances.amax(1)
-    curves, metrics = {"image": Curve.from_scores(scores, features.labels)}, {}
-    if features.masks is not None:
-        grids = distances.cpu().view(-1, 1, *features.test.shape[1:3])
-        maps = SeparableMapGenerator(features.recipe.blur)(grids, features.masks.shape[1:])[:, 0]
-        curves["pixel"] = Curve.from_scores(maps, features.masks)
-        metrics["pixel_AUPRO"] = region_overlap_area(maps.numpy(), features.masks.numpy())
+def evaluate(photos: PhotoSet, scores: Tensor, maps: Tensor, flagged: Tensor | None = None) -> dict[str, float]:
+    """From the test photos' raw `scores` and `maps`, [photos, height, width]. A bare bank has no verdicts."""
+    curves, labels, metrics = {"image": Curve.from_scores(scores, photos.labels)}, photos.labels, dict[str, float]()
+    if flagged is not None:
+        metrics |= {"caught": int(flagged[labels].sum()), "defects": int(labels.sum())}
+        metrics |= {"false_alarms": int(flagged[~labels].sum()), "good": int((~labels).sum())}
+    if (masks := photos.masks(maps.shape[1:])) is not None:
+        curves["pixel"] = Curve.from_scores(maps, masks)
+        metrics["pixel_AUPRO"] = region_overlap_area(maps.numpy(), masks.numpy())
     for level, curve in curves.items():
         metrics |= {
             f"{level}_AUROC": curve.roc_area(),

@@ -12,7 +12,7 @@ def benchmark(
     root: str,
     output: str = "results/benchmark",
     categories: list[str] | None = None,
-    banks: Sequence[str] = ("tt", "coreset", "kmeans", "random", "all"),
+    banks: list[str] | None = None,
     ratios: Sequence[float] = (0.01, 0.001),
     seeds: int = 3,
     backbone: str = "wide_resnet50_2",
@@ -24,27 +24,35 @@ def benchmark(
     bank_bytes: list[int] | None = None,
     image_size: int | None = None,
     position_weight: float = 0.0,
+    models: list[str] | None = None,
+    photos: int | None = None,
 ) -> None:
-    """Compare banks of equal size on a folder in MVTec's layout. Run it again to resume, or to add runs.
+    """Compare whole models, or banks of equal size, on real sets. Run it again to resume, or to add runs.
 
     Args:
-        root: The folder that holds the categories.
+        root: A folder with train/good and test/*, or one that holds several. Masks may lie in ground_truth.
         output: Where results.csv, results.md and results.png go.
         categories: By default, all.
         banks: Any of tt, tt-paper, tt-unwhitened, tt-float16, tt-int8, tt-int4, coreset, kmeans, random and all.
             coreset, kmeans and random also take -int8, -int4 or -pq, and they and all then -whitened.
+            Without models, by default tt, coreset, kmeans, random and all.
         ratios: Bank sizes, as shares of all patches: 0.01 is 100x.
-        seeds: Runs of each bank.
-        backbone: A timm model, or facebook/dinov2-small.
+        seeds: Runs of each model and bank.
+        backbone: For the banks and patchcore: a timm model. The banks also take facebook/dinov2-small.
         paper_options: Options of the paper's solver, for the bank tt-paper.
         show_paper: Print the paper's means under each table.
         bank_bytes: Bank sizes in bytes, in place of the ratios.
-        image_size: The side that images are resized to; by default 256, and 448 for DINOv2.
+        image_size: The side that images are resized to; by default each model's own.
         position_weight: How much a patch's place counts, in every bank.
+        models: Any of default (what train makes), anomalib's patchcore, anomalydino and padim, and configs' files.
+        photos: The most training photos to draw from each set.
     """
-    from tt_patchcore.benchmark import report, runs
+    from tt_patchcore.benchmark import report, runs, sets
+    from ttpc.support.checks import positive_int
 
-    planned = runs.plan(Path(root), categories, banks, ratios, bank_bytes, seeds)
-    setup = runs.Setup(backbone, layers, backbone_weights, paper_options or {}, image_size, position_weight)
-    rows = runs.carry_out(planned, Path(root), Path(output), setup, device)
-    print(report.write(rows, Path(output), show_paper))
+    found = sets.find_categories(Path(root), categories)
+    banks = banks or ([] if models else ["tt", "coreset", "kmeans", "random", "all"])
+    planned = runs.plan(list(found), models or (), banks, ratios, bank_bytes, seeds)
+    photos = None if photos is None else positive_int(photos, "photos")
+    setup = runs.Setup(backbone, layers, backbone_weights, paper_options or {}, image_size, position_weight, photos)
+    print(report.write(runs.carry_out(planned, found, Path(output), setup, device), Path(output), show_paper))
