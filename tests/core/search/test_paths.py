@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.support.counting import Count
+from tests.core.search.counting import Count
 from tests.core.search.test_search import assert_exact
 from tests.helpers import dense, distances, randn, random_cloud
 from ttpc import TTCloud
