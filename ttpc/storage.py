@@ -61,11 +61,11 @@ def write_text(path: StrPath, text: str, encoding: str = "utf-8") -> None:
         scratch.write_bytes(text.encode(encoding, errors="backslashreplace"))
 
 
-def write_tensors(path: StrPath, tensors: Mapping[str, Tensor], kind: str, version: int, **metadata: str) -> None:
+def write_tensors(path: StrPath, tensors: Mapping[str, Tensor], kind: str, version: int) -> None:
     """Write a safetensors file that says what it is."""
     data = safetensors.torch.save(
         {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()},
-        {"format": kind, "version": str(version), **metadata},
+        {"format": kind, "version": str(version)},
     )
     with atomic_path(path) as scratch:
         scratch.write_bytes(data)

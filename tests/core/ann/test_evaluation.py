@@ -128,17 +128,15 @@ def test_eval_runs_on_an_angular_hdf5_file(tmp_path):
     assert (tmp_path / "results.png").stat().st_size > 10_000
 
 
-def test_peers_that_scan_in_order_answer_as_faiss_does_and_are_built_once(tmp_path, monkeypatch):
+def test_peers_that_scan_in_order_answer_as_faiss_does(tmp_path):
     originals = faiss.IndexFlatL2(8)
     originals.add(BASE.numpy()[:600])
     workshop = peers.Workshop(BASE.numpy()[:600], "euclidean", tmp_path, 0)
     for factory, flat in [("IVF16,Flat", None), ("IVF16_HNSW32,PQ2x6np", originals)]:
-        built = workshop.build(factory)
-        for way in peers.Peer(*built, flat, 3).ways():
+        for way in peers.Peer(workshop.build(factory)[0], flat, 3).ways():
             ordered, plain = way.prepare(2)
             np.testing.assert_array_equal(ordered(QUERIES.numpy()), plain(QUERIES.numpy()))
-    monkeypatch.delattr(peers.Workshop, "_fresh")
-    assert workshop.build(factory)[1] == pytest.approx(built[1])
+    assert not list(tmp_path.iterdir())
 
 
 def test_eval_races_product_codes_with_reranking(tmp_path):

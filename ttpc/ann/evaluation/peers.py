@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,12 @@ import numpy as np
 import torch
 
 from ttpc.ann import codecs, metrics, training
-from ttpc.ann.evaluation import truth
-from ttpc.ann.evaluation.race import CANDIDATES, GENEROUS, Race, Runner, Search, Way, clock
+from ttpc.ann.evaluation.race import CANDIDATES, GENEROUS, Search, Way, clock
 from ttpc.ann.extra import require
-from ttpc.storage import atomic_path, open_tensors, write_tensors
 from ttpc.support.blocks import neighbourly_order
 from ttpc.support.progress import progress_bar
 from ttpc.support.source import Source
 
-_FORMAT, _VERSION = "ttpc.peer", 1
 _SAMPLE = 64  # vectors for each of an IVF index's centroids: within the 30 to 256 that faiss advises
 _EF_SEARCH = (16, 6)  # the least breadth of an HNSW coarse quantiser's search
 _UNLIMITED = 1 << 30
@@ -59,31 +57,20 @@ def _is_graph(index: Any) -> bool:
 
 
 class Workshop:
-    """Builds indexes of one base. It keeps them and their times in `folder`, and the centroids that codecs share."""
+    """Builds indexes of one base. Those with the same coarse quantiser share its centroids and their time."""
 
     def __init__(self, base: Any, metric: str, folder: Path, seed: int) -> None:
-        self._faiss = faiss = require("faiss")
+        self._faiss = require("faiss")
         self._base, self._metric, self._folder, self._seed = base, metric, folder, seed
-        self._digest = truth.digest_of(
-            base, f"{base.shape} {metric} {seed} {faiss.__version__} {faiss.omp_get_max_threads()}"
-        )
+        self._clustered: dict[str, tuple[np.ndarray, float]] = {}
 
-    def _path(self, what: str) -> Path:
-        (digest := self._digest.copy()).update(what.encode())
-        return self._folder / f"peer-{digest.hexdigest()[:24]}.safetensors"
-
-    def build(self, factory: str) -> tuple[Any, float]:
-        """The index, and the seconds that training and adding took."""
-        path = self._path(factory)
-        stored = path.with_suffix(".faiss")
-        if not (path.exists() and stored.exists()):
-            index, seconds = self._fresh(factory)
-            with atomic_path(stored) as scratch:
-                self._faiss.write_index(index, str(scratch))
-            write_tensors(path, {}, _FORMAT, _VERSION, seconds=str(seconds))
+    def build(self, factory: str) -> tuple[Any, float, int]:
+        """The index as users have it, read from a file; the seconds of training and adding; and the file's size."""
+        index, seconds = self._fresh(factory)
+        with tempfile.NamedTemporaryFile(dir=self._folder) as file:
+            self._faiss.write_index(index, file.name)
             del index
-        with open_tensors(path, _FORMAT, _VERSION) as file:
-            return self._faiss.read_index(str(stored)), float(file.metadata()["seconds"])
+            return self._faiss.read_index(file.name), seconds, Path(file.name).stat().st_size
 
     def _sample(self, most: int) -> np.ndarray:
         return metrics.load(self._base, self._metric, "vectors", most=most, seed=self._seed).numpy()
@@ -110,46 +97,33 @@ class Workshop:
         return index, earlier + clock() - start
 
     def _centroids(self, ivf: Any, name: str) -> tuple[np.ndarray, float]:
-        faiss, path = self._faiss, self._path(name)
-        if not path.exists():
+        faiss = self._faiss
+        if name not in self._clustered:
             sample, start = self._sample(_SAMPLE * ivf.nlist), clock()
             clustering = faiss.Clustering(ivf.d, ivf.nlist, ivf.cp)
             clustering.min_points_per_centroid = 1
             clustering.train(sample, faiss.IndexHNSWFlat(ivf.d, 32) if "HNSW" in name else faiss.IndexFlatL2(ivf.d))
             seconds = clock() - start
             centroids = torch.from_numpy(faiss.vector_to_array(clustering.centroids)).view(ivf.nlist, ivf.d)
-            write_tensors(
-                path, {"centroids": centroids[neighbourly_order(centroids)]}, _FORMAT, _VERSION, seconds=str(seconds)
-            )
-        with open_tensors(path, _FORMAT, _VERSION) as file:
-            return file.get_tensor("centroids").numpy().copy(), float(file.metadata()["seconds"])
+            self._clustered[name] = centroids[neighbourly_order(centroids)].numpy(), seconds
+        return self._clustered[name]
 
 
 class Peer:
     """A built index. With `originals`, an IndexFlat of the base, its best candidates are scored again."""
 
-    def __init__(self, index: Any, build_seconds: float, originals: Any, k: int = 1) -> None:
+    def __init__(self, index: Any, originals: Any, k: int) -> None:
         self._faiss = faiss = require("faiss")
-        self._index, self._seconds, self._originals, self._k = index, build_seconds, originals, k
+        self._index, self._originals, self._k = index, originals, k
         ivf = faiss.try_extract_index_ivf(index)
         self._ivf = ivf and faiss.downcast_index(ivf)
         self._quantizer = ivf and faiss.downcast_index(ivf.quantizer)
         self._bare = isinstance(index, faiss.IndexIVF)  # with nothing before or after it
         self._graph = ivf is None and _is_graph(index)
 
-    def runner(self, name: str) -> Runner:
-        written = []
-
-        def count(data: bytes) -> int:
-            written.append(len(data))
-            return len(data)
-
-        def ten(queries: np.ndarray) -> np.ndarray:
-            self._set(GENEROUS, 2 * GENEROUS)
-            return self._index.search(queries, 10)[1]
-
-        self._faiss.write_index(self._index, self._faiss.PyCallbackIOWriter(count))
-        return Runner(Race(name, self._seconds, sum(written), []), self.ways(), ten)
+    def ten(self, queries: np.ndarray) -> np.ndarray:
+        self._set(GENEROUS, 2 * GENEROUS)
+        return self._index.search(queries, 10)[1]
 
     def ways(self) -> list[Way]:
         breadths = _EF_SEARCH if isinstance(self._quantizer, self._faiss.IndexHNSW) else (0,)

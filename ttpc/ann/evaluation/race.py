@@ -32,6 +32,12 @@ def clock() -> float:
     return time.process_time() if torch.get_num_threads() == 1 else time.perf_counter()
 
 
+def seconds(work: Callable[..., object], *args: object) -> float:
+    start = clock()
+    work(*args)
+    return clock() - start
+
+
 class Lap(NamedTuple):
     setting: str
     recall: float
@@ -147,20 +153,12 @@ class Track:
         return laps
 
     def _again(self, lap: Lap, batch: Search, single: Search) -> Lap:
-        alone = max(
-            _per_second(lambda part: [single(query) for query in part], self._queries[first : first + _SINGLES, None])
-            for first in range(0, min(len(self._queries), 3 * _SINGLES), _SINGLES)
-        )
+        runs = (self._queries[first : first + _SINGLES, None] for first in range(0, 3 * _SINGLES, _SINGLES))
+        alone = max(len(run) / seconds(list, map(single, run)) for run in runs if len(run))
         return lap._replace(
-            per_second=max(lap.per_second, _per_second(batch, self._queries)),
+            per_second=max(lap.per_second, len(self._queries) / seconds(batch, self._queries)),
             singles_per_second=float(np.fmax(lap.singles_per_second, alone)),
         )
-
-
-def _per_second(search: Callable[[np.ndarray], object], queries: np.ndarray) -> float:
-    start = clock()
-    search(queries)
-    return len(queries) / (clock() - start)
 
 
 def _deciding(laps: list[Lap], race: Race) -> list[int]:

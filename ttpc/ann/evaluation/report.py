@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ttpc.ann.evaluation.buckets import bucket_statistics
+from ttpc.ann.evaluation.buckets import Buckets, bucket_statistics
 from ttpc.ann.evaluation.race import RECALLS, Race
 from ttpc.ann.evaluation.run import Results
 from ttpc.storage import atomic_path, write_text
@@ -23,76 +23,61 @@ def write(results: Results, folder: Path) -> str:
     # Between these lengths no curve changes, so the least difference over them is the least of all.
     steps = np.unique(np.concatenate([method.shortlists for method in methods]))
     steps = steps[np.isfinite(steps) & (baseline.recall(steps) <= 0.95)]
-    summary = [
-        {
-            "method": method.name,
-            "cells": len(method.sizes),
-            "parameters": method.parameters,
-            **dict(zip(("empty_share", "expected_bucket_size"), bucket_statistics(method.sizes), strict=True)),
-            "least_recall_difference": float(min(method.recall(steps) - baseline.recall(steps), default=0)),
-            "train_seconds": method.train_seconds,
-        }
-        for method in methods
-    ]
-    tables.write_csv(folder / "buckets.csv", list(summary[0]), summary)
+    summary, shown = zip(*(_bucket_rows(method, baseline, steps) for method in methods), strict=True)
     curves = [
         {"method": method.name, "shortlist": int(length), "recall": float(recall), "difference": float(recall - other)}
         for method in methods
         for length, recall, other in zip(lengths, method.recall(lengths), baseline.recall(lengths), strict=True)
     ]
-    tables.write_csv(folder / "recall.csv", list(curves[0]), curves)
     laps = [{"index": race.name, **lap._asdict()} for race in results.races for lap in race.laps]
-    tables.write_csv(folder / "speed.csv", list(laps[0]), laps)
+    for name, rows in {"buckets": list(summary), "recall": curves, "speed": laps}.items():
+        tables.write_csv(folder / f"{name}.csv", list(rows[0]), rows)
 
-    text = f"{total:,} vectors, {len(baseline.shortlists):,} queries.\n\n"
-    text += tables.markdown(
-        [
-            "method",
-            "parameters",
-            "empty buckets",
-            "expected bucket size",
-            *(f"recall in {length:,}" for length in _SHOWN),
-            "least difference up to recall 0.95",
-            "training (s)",
-        ],
-        (
-            [
-                method.name,
-                f"{method.parameters:,}",
-                f"{row['empty_share']:.1%}",
-                f"{row['expected_bucket_size']:.1f}",
-                *(f"{recall:.3f}" for recall in method.recall(_SHOWN)),
-                f"{row['least_recall_difference']:+.4f}",
-                f"{method.train_seconds:.0f}",
-            ]
-            for method, row in zip(methods, summary, strict=True)
-        ),
-    )
-    text += "\n" + _race_table(results.races, total, results.k)
+    text = f"{total:,} vectors, {len(baseline.shortlists):,} queries.\n"
+    for table in (shown, [_race_row(race, total, results.k) for race in results.races]):
+        text += "\n" + tables.markdown(list(table[0]), (list(row.values()) for row in table))
     write_text(folder / "results.md", text)
     _draw(results, lengths, folder / "results.png")
     return text
 
 
-def _race_table(races: list[Race], count: int, k: int) -> str:
-    def cell(form: str, values: list[float]) -> str:
-        return " / ".join("not reached" if math.isnan(value) else form.format(value) for value in values)
+def _bucket_rows(method: Buckets, baseline: Buckets, steps: np.ndarray) -> tuple[dict[str, object], dict[str, str]]:
+    """A method's row for the CSV file, and for the Markdown."""
+    empty, expected = bucket_statistics(method.sizes)
+    least = float(min(method.recall(steps) - baseline.recall(steps), default=0))
+    numbers = {
+        "method": method.name,
+        "cells": len(method.sizes),
+        "parameters": method.parameters,
+        "empty_share": empty,
+        "expected_bucket_size": expected,
+        "least_recall_difference": least,
+        "train_seconds": method.train_seconds,
+    }
+    return numbers, {
+        "method": method.name,
+        "parameters": f"{method.parameters:,}",
+        "empty buckets": f"{empty:.1%}",
+        "expected bucket size": f"{expected:.1f}",
+        **{f"recall in {length:,}": f"{method.recall(length):.3f}" for length in _SHOWN},
+        "least difference up to recall 0.95": f"{least:+.4f}",
+        "training (s)": f"{method.train_seconds:.0f}",
+    }
+
+
+def _race_row(race: Race, count: int, k: int) -> dict[str, str]:
+    def cell(values: list[float]) -> str:
+        return " / ".join("not reached" if math.isnan(value) else f"{value:,.0f}" for value in values)
 
     at = f"at recall@{k} {' / '.join(map(str, RECALLS))}"
-    return tables.markdown(
-        ["index", f"queries/s in a batch {at}", f"one query (µs) {at}", "recall in 10", "bytes a vector", "build (s)"],
-        (
-            [
-                tables.plain(race.name),
-                cell("{:,.0f}", [race.per_second_at(recall) for recall in RECALLS]),
-                cell("{:,.0f}", [1e6 / race.per_second_at(recall, "singles_per_second") for recall in RECALLS]),
-                f"{race.recall_in_10:.3f}",
-                f"{race.nbytes / count:.1f}",
-                f"{race.build_seconds:.1f}",
-            ]
-            for race in races
-        ),
-    )
+    return {
+        "index": tables.plain(race.name),
+        f"queries/s in a batch {at}": cell([race.per_second_at(recall) for recall in RECALLS]),
+        f"one query (µs) {at}": cell([1e6 / race.per_second_at(recall, "singles_per_second") for recall in RECALLS]),
+        "recall in 10": f"{race.recall_in_10:.3f}",
+        "bytes a vector": f"{race.nbytes / count:.1f}",
+        "build (s)": f"{race.build_seconds:.1f}",
+    }
 
 
 def _draw(results: Results, lengths: np.ndarray, path: Path) -> None:

@@ -96,7 +96,10 @@ def evaluate(base: Vectors, queries: Tensor, nearest: Tensor, settings: Settings
         if originals is not None:
             flat = require("faiss").IndexFlatL2(dim)
             flat.add(metrics.queries(originals, metric, dim))
-        runners += [peers.Peer(*workshop.build(name), flat, k).runner(name) for name in names]
+        for name in names:
+            theirs, built, nbytes = workshop.build(name)
+            peer = peers.Peer(theirs, flat, k)
+            runners.append(race.Runner(race.Race(name, built, nbytes, []), peer.ways(), peer.ten))
     results.races = track.run(runners)
     return results
 

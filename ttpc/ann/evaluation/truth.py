@@ -37,17 +37,11 @@ def compute(base: Any, queries: Tensor, metric: str, k: int = 1) -> tuple[Tensor
     return best, rows
 
 
-def digest_of(vectors: Any, settings: str) -> "hashlib._Hash":
-    """For naming a cache by contents, so that it cannot go stale."""
-    digest = hashlib.sha256(settings.encode())
-    for _, block in Source(vectors, "base vectors", "cpu").blocks():
-        digest.update(block.contiguous().numpy().data)
-    return digest
-
-
 def cached(base: Any, queries: Tensor, metric: str, folder: Path, k: int = 1) -> Tensor:
-    """[n, k]: each query's nearest rows."""
-    digest = digest_of(base, f"{metric} {tuple(queries.shape)} {k}")
+    """[n, k]: each query's nearest rows. The cache is named by contents, so that it cannot go stale."""
+    digest = hashlib.sha256(f"{metric} {tuple(queries.shape)} {k}".encode())
+    for _, block in Source(base, "base vectors", "cpu").blocks():
+        digest.update(block.contiguous().numpy().data)
     digest.update(queries.numpy().tobytes())
     path = folder / f"truth-{digest.hexdigest()[:24]}.safetensors"
     if not path.exists():
