@@ -22,7 +22,6 @@ from common import row
 from torch.utils.data import DataLoader, Dataset
 
 from tt_patchcore import TTPatchcore, read_image
-from tt_patchcore.features.backbones import LITE0, LITE0_LAYERS
 from tt_patchcore.images.finding import find_images
 
 BANK_BYTES = 200_000
@@ -62,7 +61,7 @@ class Noise(Dataset):
 
 def fit(train: Dataset, held_out: Dataset | None = None, **options: Any) -> tuple[float, float]:
     """The process's peak in MB, and its CPU seconds."""
-    model = TTPatchcore(LITE0, LITE0_LAYERS, visualizer=False, seed=0, **options)
+    model = TTPatchcore("tf_efficientnet_lite0", visualizer=False, seed=0, **options)
     loaders = [images and DataLoader(images, 8, collate_fn=ImageBatch.collate) for images in (train, held_out)]
     with tempfile.TemporaryDirectory() as folder:
         Engine(default_root_dir=folder, logger=False, enable_progress_bar=False, enable_model_summary=False).fit(
