@@ -8,6 +8,7 @@ import torch
 
 from ttpc.cloud import TTCloud
 from ttpc.quantize import parse_dtype
+from ttpc.search.precision import float64_device as fitting_device
 from ttpc.solvers.als import ALS
 from ttpc.solvers.layout import MAX_RANK, Layout, plan, uniform, verbatim
 from ttpc.solvers.paper import PRESETS, PaperSGD
@@ -79,15 +80,6 @@ def fit(
             return (cloud if dtype is None else cloud.astype(dtype)).to(home)
 
     return solve(method, source, layout if init is None else init, dtype, group, progress).to(home)
-
-
-def fitting_device(device: torch.device) -> torch.device:
-    """`device`, or the host if it lacks float64, as Apple's GPUs and Intel Arc do."""
-    try:
-        torch.ones(1, dtype=torch.float64, device=device).sqrt()
-    except (RuntimeError, TypeError):
-        return torch.device("cpu")
-    return device
 
 
 def make_solver(name: str, options: Mapping[str, Any]) -> ALS | PaperSGD:

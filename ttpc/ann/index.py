@@ -9,7 +9,7 @@ import torch
 
 from ttpc.ann import metrics, training
 from ttpc.ann.codecs import Codec
-from ttpc.ann.rerank import Originals, default_candidates
+from ttpc.ann.rerank import Originals
 from ttpc.ann.store import index_file, merging
 from ttpc.ann.store.lists import Lists
 from ttpc.ann.store.segment import Rows
@@ -190,7 +190,7 @@ class TTIndex:
         with lists.gate:
             originals = None if rerank is None else Originals(rerank, self._codec.dim)
             exact = originals is None or self.codec == "flat"
-            depth = k if exact else min(int(candidates or default_candidates(k)), max(k, lists.count))
+            depth = k if exact else min(int(candidates or max(64, 4 * k)), max(k, lists.count))
             probe, segments = lists.view(only)
 
             def best(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

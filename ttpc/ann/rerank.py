@@ -19,10 +19,6 @@ _NO_CHECKS = np.zeros((0, 0), np.uint8)
 _CURE = "Give the very vectors that were added, each in the row of its id."
 
 
-def default_candidates(k: int) -> int:
-    return max(64, 4 * k)
-
-
 def _indexable(vectors: Any) -> Any:
     """An array where that takes no copy, and otherwise something that gives rows by their numbers."""
     if isinstance(vectors, str | os.PathLike):

@@ -25,8 +25,9 @@ def build(train: Callable[[], TTIndex], vectors: Vectors, output: Path) -> TTInd
     dist.init_process_group("gloo", timeout=_PATIENCE)
     try:
         rank, size = dist.get_rank(), dist.get_world_size()
-        token = _from_first(secrets.token_hex(6))
-        empty, *shares = (output.with_name(f".{token}.share{number}") for number in range(size))
+        token = torch.tensor(secrets.randbits(48), device="cpu")
+        dist.broadcast(token, 0)
+        empty, *shares = (output.with_name(f".{int(token):x}.share{number}") for number in range(size))
         try:
             if rank == 0:
                 train().save(empty)
@@ -52,9 +53,3 @@ def _add_and_merge(rank: int, vectors: Vectors, empty: Path, shares: list[Path],
     if rank == 0:
         index._lists.extend([segment for path in shares for segment in index_file.load(path).segments], output.parent)
         index.save(output)
-
-
-def _from_first(name: str) -> str:
-    letters = torch.tensor(list(name.encode().ljust(64)), dtype=torch.uint8, device="cpu")
-    dist.broadcast(letters, 0)
-    return bytes(letters.tolist()).decode().rstrip()

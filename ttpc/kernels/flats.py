@@ -106,16 +106,15 @@ def open_flats(
     squares: Out[Floats2],
     indices: Out[Ints2],
     magnitudes: Out[Floats],
-) -> int:
+) -> None:
     """Fill `squares` and `indices` [n, k], and the largest term that cancelled in any contender for them, [n].
 
-    Flat by flat, so that each is read once for all its queries. `differences` [ROWS, dim] is room. Returns the number
-    of (query, flat) pairs opened.
+    Flat by flat, so that each is read once for all its queries. `differences` [ROWS, dim] is room.
     """
     origin, radii, rounding = outline.centres.origin, outline.radii, outline.centres.rounding
     centres, slopes, levels, scales, codes, norms, spreads, num_codes = contents
     pulls = np.zeros((ROWS, scales.shape[1]), float32)
-    n, last, opened = len(queries), squares.shape[1] - 1, 0
+    n, last = len(queries), squares.shape[1] - 1
     worst = np.full(len(firsts), np.nan, float32)  # of each query's k best; nothing compares with the padding
     worst[:n] = np.inf
     members = np.empty(len(firsts), np.int64)
@@ -131,7 +130,6 @@ def open_flats(
                 members[count] = start + lowest_lane(mask)
                 count += members[count] < n
                 mask &= mask - 1
-        opened += count
 
         for group in range(0, count, ROWS):
             for row in range(ROWS):
@@ -182,4 +180,3 @@ def open_flats(
                             worst[query] = squares[query, last]
                             limits[row] = worst[query] + margins[row]
                         mask &= (mask - 1) & at_most(wide_at(values, (row, 0)), limits[row])
-    return opened

@@ -18,9 +18,9 @@ _TABLE_LIMIT = 1 << 26  # the most nodes of one level whose squared norms are ke
 
 
 class BeamSearch:
-    """A cloud's tree, prepared in float64 and held in `dtype`. Leaves not `wanted` count as infinitely far."""
+    """A cloud's tree, prepared in float64 and held in `dtype`."""
 
-    def __init__(self, cores: Sequence[Tensor], dtype: torch.dtype, wanted: Tensor | None = None) -> None:
+    def __init__(self, cores: Sequence[Tensor], dtype: torch.dtype) -> None:
         device = cores[0].device
         cores = [core.detach().to(float64_device(device)).double() for core in cores]
         origin = contraction.marginals(cores)[0].mean(1).to(dtype)
@@ -38,9 +38,6 @@ class BeamSearch:
                 break
             parents = torch.arange(math.prod(self.shape[:level]), device=origin.device)
             self._norms.append(self._child_norms(level, parents))
-        if wanted is not None:
-            for norms in self._norms:
-                norms.masked_fill_(~wanted.to(device).view(*norms.shape, -1).any(2), torch.inf)
 
     def _child_norms(self, level: int, parents: Tensor) -> Tensor:
         """[len(parents), size]: squared norms of the nodes below `parents`."""

@@ -53,5 +53,9 @@ def _switch_to_ieee() -> Callable[[], None]:
 
 
 def float64_device(device: torch.device) -> torch.device:
-    """Where to compute in float64: the host, unless `device` is sure to have it. Apple's GPUs and Intel Arc do not."""
-    return device if device.type in ("cpu", "cuda", "meta") else torch.device("cpu")
+    """`device`, or the host if it lacks float64, as Apple's GPUs and Intel Arc do."""
+    try:
+        torch.ones(1, dtype=torch.float64, device=device).sqrt()
+    except (RuntimeError, TypeError):
+        return torch.device("cpu")
+    return device

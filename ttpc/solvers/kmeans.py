@@ -40,7 +40,7 @@ class NearCentres:
         return squares, nearest
 
 
-def kmeans(points: Tensor, weights: Tensor, count: int, group: Group, iterations: int = 8, sample: int = 0) -> Tensor:
+def kmeans(points: Tensor, weights: Tensor, count: int, group: Group, iterations: int, sample: int = 0) -> Tensor:
     """[count, dim] centres, from at least `sample` of the points. With too few distinct points, some repeat."""
     chosen, weights = group.draw(weights, max(sample, 64 * count, 4096))
     points = points.index_select(0, chosen)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -126,24 +126,9 @@ def _random_start(points: Tensor, deviation: Tensor, layout: Layout, group: Grou
     return [first, *rest]
 
 
+_SHARED = PaperSGD(steps=1 << 13, relative=False, alpha=0.9, neighbor_weight=0.1)  # by the paper's experiments
 PRESETS = {
     "auto": PaperSGD(),
-    "mvtec": PaperSGD(
-        steps=1 << 13,
-        learning_rate=1e3,
-        decay_every=256,
-        relative=False,
-        alpha=0.9,
-        neighbor_weight=0.1,
-        sample=1 << 11,
-    ),
-    "ann": PaperSGD(
-        steps=1 << 13,
-        learning_rate=1e2,
-        decay_every=1 << 11,
-        relative=False,
-        alpha=0.9,
-        neighbor_weight=0.1,
-        sample=1 << 15,
-    ),
+    "mvtec": replace(_SHARED, learning_rate=1e3, decay_every=256, sample=1 << 11),
+    "ann": replace(_SHARED, learning_rate=1e2, decay_every=1 << 11, sample=1 << 15),
 }

@@ -56,9 +56,9 @@ class Source:
             block = block.index_select(0, rows.to(block.device) - span.start)
         return self._transform(block.to(self.device, self.dtype)).to(self.dtype)
 
-    def blocks(self, limit: int = 2 * BLOCK) -> Iterator[tuple[slice, Tensor]]:
-        """Consecutive blocks of about `limit` elements, each checked for NaN."""
-        for span in spans(self.count, self.dim, limit):
+    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Consecutive blocks, each checked for NaN."""
+        for span in spans(self.count, self.dim, 2 * BLOCK):
             yield span, self._read(span)
             _release(self._rows)
 
