@@ -20,7 +20,9 @@ def _suffixes(names: str) -> frozenset[str]:
     return frozenset(f".{name}" for name in names.split())
 
 
-VIDEOS = _suffixes("3gp asf avi flv m2ts m4v mjpeg mjpg mkv mov mp4 mpeg mpg mts ogv webm wmv")
+VIDEOS = _suffixes(
+    "264 265 3gp asf avi flv h264 h265 hevc m2ts m4v mjpeg mjpg mkv mov mp4 mpeg mpg mts ogv ts webm wmv"
+)
 CAMERA_RAW = _suffixes("3fr arw cr2 cr3 dng erf iiq nef nrw orf pef raf rw2 sr2 srw")  # Pillow would give the preview
 _OTHER_PHOTOS = VIDEOS | CAMERA_RAW | _suffixes("avif dcm exr hdr heic heif jxl jxr raw yuv")
 _NO_PHOTOS = _suffixes("ckpt db doc docx lnk ods odt onnx pdf pptx pt pth pyc safetensors ttindex xls xlsx")
@@ -80,7 +82,7 @@ def _is_photo(file: Path) -> bool | None:
         return False if os.path.exists(file) and not file.is_dir() else None  # noqa: PTH110
     if suffix in _readable_suffixes():
         return True
-    if suffix in _OTHER_PHOTOS:
+    if suffix in _OTHER_PHOTOS and not (suffix in (".ts", ".mts") and file.stat().st_size):  # or TypeScript
         return None
     if suffix in _NO_PHOTOS:
         return False

@@ -1,10 +1,8 @@
 """A camera's frames, in whatever form its driver hands them over, as the tensor that `read_image` gives for a file."""
 
 import os
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
-import cv2
 import numpy as np
 import torch
 from PIL import Image
@@ -15,7 +13,6 @@ from ttpc.storage import StrPath
 
 Frame = StrPath | Image.Image | np.ndarray | Tensor
 
-_MISSING_FRAMES = 3  # so many may be lacking at the end: some containers give only a duration, which sound may lengthen
 _ROUNDING = 1e-3  # by so much a resized float image may leave the range from 0 to 1
 
 
@@ -37,38 +34,6 @@ def read_frame(frame: Frame, bit_depth: int, bgr: bool = False) -> Tensor:
     except UnreadableImageError as error:
         raise UnreadableImageError(f"Cannot inspect the frame: {error}") from error
     return image.flip(0) if bgr else image
-
-
-class Video:
-    """A video file's frames, upright, each with its time in seconds. One that ends too early raises at its end."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def __len__(self) -> int:
-        """As the file states it; 1 if it states none."""
-        return max(1, int(self._open().get(cv2.CAP_PROP_FRAME_COUNT)))
-
-    def __iter__(self) -> Iterator[tuple[float, Tensor]]:
-        capture, count, seconds = self._open(), 0, 0.0
-        stated, rate = int(capture.get(cv2.CAP_PROP_FRAME_COUNT)), capture.get(cv2.CAP_PROP_FPS)
-        while (frame := capture.read())[0]:
-            stamp = capture.get(cv2.CAP_PROP_POS_MSEC) / 1000  # 0 for a frame that has none
-            count, seconds = count + 1, stamp or (seconds + 1 / rate if count and rate > 0 else 0.0)
-            yield seconds, read_frame(frame[1], 8, bgr=True)
-        if not count:
-            raise UnreadableImageError(f"Cannot read {self.path}: it is missing, or no video that OpenCV can decode.")
-        if stated - max(count, seconds * rate + 1) > _MISSING_FRAMES:  # by time too, as a frame rate may vary
-            raise UnreadableImageError(
-                f"Cannot read {self.path}: it ends after {count} of {stated} frames. Copy it again."
-            )
-
-    def _open(self) -> cv2.VideoCapture:
-        capture = cv2.VideoCapture()
-        if self.path.is_file():  # FFmpeg would take any other name for an address
-            capture.open(os.fspath(self.path.absolute()), cv2.CAP_FFMPEG)
-            capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 1)
-        return capture
 
 
 def _from_array(frame: np.ndarray, bit_depth: int) -> Tensor:

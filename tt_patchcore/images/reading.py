@@ -1,10 +1,12 @@
 """Image files as cameras and people save them."""
 
 import io
+import itertools
 import os
+import struct
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,7 +20,11 @@ from tt_patchcore.images.finding import CAMERA_RAW, VIDEOS
 from ttpc.storage import StrPath
 
 _DECODING_ERRORS = (OSError, ValueError, SyntaxError, EOFError, cv2.error)
+# `Image.open` turns most of these into one error, and `seek` does not.
+_PAGE_ERRORS = (*_DECODING_ERRORS, TypeError, LookupError, RuntimeError, struct.error, Image.DecompressionBombError)
 _WHITE_IS_ZERO, _PLANES = 0, 2  # values of TIFF tags
+_REDUCED_OR_MASK = 0b101  # bits of a TIFF page's NewSubfileType
+_SEVERAL = "it holds several pictures. Save each by itself, or give the file to predict, which inspects them all."
 
 MAX_PIXELS = 8192 * 8192  # 67 million, which takes in a 65-megapixel camera; such a photo needs 0.8 GB as floats
 
@@ -43,13 +49,17 @@ def _too_large(count: str) -> UnreadableImageError:
 
 @contextmanager
 def open_image(path: StrPath) -> Iterator[Image.Image]:
+    """A file's only picture, not yet decoded."""
+    with naming(path), _open_file(path) as file:
+        yield _only_page(_open(file))
+
+
+def _open_file(path: StrPath) -> IO[bytes]:
     """Given a name, Pillow maps an uncompressed file into memory, and then scrambles a TIFF that is to be turned."""
-    with _naming(path):
-        if (suffix := Path(path).suffix.lower()) in CAMERA_RAW | VIDEOS:
-            kind = "a video, which only predict takes" if suffix in VIDEOS else "a camera's raw file"
-            raise UnreadableImageError(f"it is {kind}. Save its pictures as PNG or TIFF.")
-        with Path(path).open("rb") as file:
-            yield _open(file)
+    if (suffix := Path(path).suffix.lower()) in CAMERA_RAW | VIDEOS:
+        kind = "a video, which only predict takes" if suffix in VIDEOS else "a camera's raw file"
+        raise UnreadableImageError(f"it is {kind}. Save its pictures as PNG or TIFF.")
+    return Path(path).open("rb")
 
 
 def _open(file: IO[bytes]) -> Image.Image:
@@ -64,8 +74,46 @@ def _open(file: IO[bytes]) -> Image.Image:
     return image
 
 
+def _pages(image: Any) -> Sequence[int]:
+    """Where a newly opened file has pictures, and not previews or layers. The last place may be a damaged one."""
+    if image.format == "MPO":
+        kinds = [entry["Attribute"]["MPType"] for entry in image.mpinfo[0xB002]]
+        return [page for page, kind in enumerate(kinds) if not page or kind.startswith("Multi-Frame")]
+    if image.format != "TIFF":
+        return [image.tell()] if image.format == "PSD" else range(getattr(image, "n_frames", 1))
+    pages = []
+    for page in itertools.count():  # `n_frames` would raise for a damaged page, and so lose those before it
+        before = image.tag_v2.offset
+        with suppress(*_PAGE_ERRORS):  # which comes again if the page is read
+            image.seek(page)
+        stuck = page and image.tag_v2.offset == before
+        if stuck or not image.tag_v2.get(ExifTags.Base.NewSubfileType, 0) & _REDUCED_OR_MASK:
+            pages.append(page)
+        if stuck or not image.tag_v2.next:
+            break
+    image.seek(0)
+    return pages or [0]
+
+
+def _turn_to(image: Image.Image, page: int) -> Image.Image:
+    try:
+        image.seek(page)
+    except _PAGE_ERRORS as error:
+        raise OSError(f"a page is damaged, or of a kind that Pillow cannot open ({error})") from error
+    check_pixel_count(*image.size)
+    return image
+
+
+def _only_page(image: Image.Image) -> Image.Image:
+    first, *others = _pages(image)
+    if others:
+        _turn_to(image, others[0])  # if it is damaged, that is the cause to give
+        raise UnreadableImageError(_SEVERAL)
+    return _turn_to(image, first)
+
+
 @contextmanager
-def _naming(source: object) -> Iterator[None]:
+def naming(source: object) -> Iterator[None]:
     try:
         yield
     except _DECODING_ERRORS as error:
@@ -76,15 +124,21 @@ def _naming(source: object) -> Iterator[None]:
 def read_image(path: StrPath, bit_depth: int = 16) -> Tensor:
     """`[3, height, width]` in [0, 1], upright. `bit_depth` is how many bits of a 16-bit file the camera fills.
 
-    A photo of more than `MAX_PIXELS` is refused before it is decoded.
+    A photo of more than `MAX_PIXELS` is refused before it is decoded, and so is a file with several pictures.
     """
     check_bit_depth(bit_depth)
     with open_image(path) as image:
-        if image.format not in ("MPO", "PSD") and getattr(image, "is_animated", False):  # those add previews or layers
-            warnings.warn(
-                f"{path} holds several pictures, and only the first is read. Save each by itself.", stacklevel=2
-            )
         return _decode(image, bit_depth)
+
+
+def read_pages(path: StrPath, bit_depth: int) -> Iterator[tuple[int | None, Tensor]]:
+    """Each picture in a file after its number, which is None for an only one."""
+    with ExitStack() as stack:
+        with naming(path):
+            pages = _pages(image := _open(stack.enter_context(_open_file(path))))
+        for number, page in enumerate(pages):
+            with naming(f"{path} from frame {number} on" if number else path):
+                yield number if len(pages) > 1 else None, _decode(_turn_to(image, page), bit_depth)
 
 
 def from_pil(image: Any, bit_depth: int) -> Tensor:
@@ -92,7 +146,7 @@ def from_pil(image: Any, bit_depth: int) -> Tensor:
 
     Never from its path, where another picture may lie by now. Pillow's own `load` would map that into memory.
     """
-    with _naming("the PIL image"):
+    with naming(f"the PIL image {getattr(image, 'filename', '')}".strip()):
         check_pixel_count(*image.size)
         if not (image.width and image.height):
             raise UnreadableImageError("it is empty. Take the frame again.")
@@ -101,9 +155,9 @@ def from_pil(image: Any, bit_depth: int) -> Tensor:
                 raise UnreadableImageError("it was closed before it was decoded. Keep it open, or call load() on it.")
             image.fp.seek(0)
             page, image = image.tell(), _open(io.BytesIO(image.fp.read()))
-            if page == image.tell():
-                return _decode(image, bit_depth)
-            image.seek(page)
+            return _decode(_only_page(image) if page == image.tell() else _turn_to(image, page), bit_depth)
+        if getattr(image, "is_animated", False) and not image.tell() and image.format != "MPO":
+            raise UnreadableImageError(f"{_SEVERAL} For this one alone, give its copy().")
         deep = image.mode.startswith(("I", "F"))
         return _decode(image, bit_depth) if deep else from_pixels(_plain_pixels(image), bit_depth)
 
@@ -134,9 +188,13 @@ def _plain_pixels(image: Image.Image) -> np.ndarray:
 
 
 def needs_care(path: StrPath) -> bool:
-    """Whether anomalib's reader gets this file wrong: it clips more than 8 bits, and ignores EXIF rotation."""
-    with Image.open(path) as image:
-        return _is_deep(image) or _orientation(image) in range(2, 9)
+    """Whether anomalib's reader gets this file wrong: it clips more than 8 bits, and ignores EXIF rotation.
+
+    It also takes the first of several pictures, so such a file is refused.
+    """
+    with naming(path), Image.open(path) as image:
+        first = image.tell()
+        return _only_page(image).tell() != first or _is_deep(image) or _orientation(image) in range(2, 9)
 
 
 def _orientation(image: Image.Image) -> int | None:
@@ -174,11 +232,15 @@ def _deep_pixels(image: Any) -> np.ndarray:
         return np.asarray(ImageOps.exif_transpose(image))[..., None]
     if image.mode == "CMYK" or _tiff_tag(image, ExifTags.Base.PlanarConfiguration) == _PLANES:  # OpenCV mixes planes up
         raise UnreadableImageError("it has 16 bits in CMYK or in separate planes. Save it as interleaved RGB, or PNG.")
+    if image.format == "PNG" and image.is_animated:
+        raise UnreadableImageError("it is an animation in 16-bit colour. Save it as TIFF.")
     flags = cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH  # applies EXIF rotation too
     image.fp.seek(0)
-    if (pixels := cv2.imdecode(np.frombuffer(image.fp.read(), np.uint8), flags)) is None:
+    data, page = np.frombuffer(image.fp.read(), np.uint8), image.tell()
+    decoded = cv2.imdecodemulti(data, flags, range=(page, page + 1))[1] if page else [cv2.imdecode(data, flags)]
+    if not decoded or decoded[0] is None:
         raise OSError("its data is damaged")
-    return pixels[..., ::-1]
+    return decoded[0][..., ::-1]
 
 
 def _white(pixels: np.ndarray, bit_depth: int) -> np.float32:

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from tt_patchcore.batches import gather
 from tt_patchcore.images.finding import VIDEOS, Paths, find_images
-from tt_patchcore.images.frames import Video
-from tt_patchcore.images.reading import UnreadableImageError, read_image
+from tt_patchcore.images.reading import UnreadableImageError, read_pages
+from tt_patchcore.images.video.decoding import count_frames
+from tt_patchcore.images.video.pictures import read_video
 from tt_patchcore.inspection.drift import Drift
 from tt_patchcore.inspection.inspector import Inspection, Inspector
 from tt_patchcore.inspection.report import folder
@@ -44,10 +45,10 @@ def predict_files(
 
     The folder `output` gets `predictions.csv`, `regions.csv`, and unless they are turned off `heat_maps/` and
     `report.html`, in place of those of an earlier run. A file that cannot be scored has only the verdict `error` and
-    its `reason`. Each frame of a video has a row, with its `frame` and `seconds`. Other arguments are `Inspector`'s.
+    its `reason`. Each frame of a video has a row, with its `frame` and `seconds`, and so has each page of a file with
+    several, with its `frame`. Other arguments are `Inspector`'s.
     """
     output, files = Path(output), find_images(files, doubtful=True)
-    videos = {file: Video(file) for file in files if file.suffix.lower() in VIDEOS}
     inspector = Inspector(
         model, min_area, bit_depth=bit_depth, device=device, false_alarm_rate=false_alarm_rate, sensitivity=sensitivity
     )
@@ -57,10 +58,10 @@ def predict_files(
 
     rows: list[dict[str, Any]] = []
     drift, drifted = Drift(inspector.model), None
-    with progress_bar("Scoring", sum(len(videos[file]) if file in videos else 1 for file in files)) as advance:
+    with progress_bar("Scoring", sum(count_frames(file) if _is_video(file) else 1 for file in files)) as advance:
         for file, map_name in zip(files, folder.map_names(files), strict=True):
             try:
-                for row, image, name in _pictures(file, videos.get(file), map_name, inspector.bit_depth):
+                for row, image, name in _pictures(file, map_name, inspector.bit_depth):
                     found = inspector.inspect(image, row["file"])
                     _draw(inspector, found, row["file"], image, output, name if heat_maps else None, page)
                     verdict = {"score": _rounded(found.score), "verdict": found.verdict, "reason": found.reason or ""}
@@ -75,7 +76,8 @@ def predict_files(
                     page.add_error(file, str(error))
                 advance()
 
-    columns = ("file", "score", "verdict", "reason", *(("frame", "seconds") if videos else ()))
+    has_frames = any(map(_is_video, files)) or any("frame" in row for row in rows)
+    columns = ("file", "score", "verdict", "reason", *(("frame", "seconds") if has_frames else ()))
     write_csv(output / "predictions.csv", columns, rows)
     regions = (
         {"file": row["file"], **region._asdict(), "peak": _rounded(region.peak)}
@@ -126,16 +128,23 @@ class ReportWriter(Callback):
     on_predict_end = on_test_end = _write
 
 
-def _pictures(
-    file: Path, video: Video | None, heat_map: Path, bit_depth: int
-) -> Iterator[tuple[dict[str, Any], Tensor, Path]]:
+def _is_video(file: Path) -> bool:
+    return file.suffix.lower() in VIDEOS
+
+
+def _pictures(file: Path, heat_map: Path, bit_depth: int) -> Iterator[tuple[dict[str, Any], Tensor, Path]]:
     """Each picture in a file, after the start of its row and before its heat map's name."""
-    if video is None:
-        yield {"file": str(file)}, read_image(file, bit_depth), heat_map
+    maps = heat_map.with_suffix("")
+    if _is_video(file):
+        for frame, (seconds, image) in enumerate(read_video(file, bit_depth)):
+            row = {"file": f"{file} frame {frame} at {seconds:.3f} s", "frame": frame, "seconds": round(seconds, 3)}
+            yield row, image, maps / f"{frame:06}.png"
         return
-    for number, (seconds, image) in enumerate(video):
-        row = {"file": f"{file} frame {number} at {seconds:.3f} s", "frame": number, "seconds": round(seconds, 3)}
-        yield row, image, heat_map.with_suffix("") / f"{number:06}.png"
+    for page, image in read_pages(file, bit_depth):
+        if page is None:
+            yield {"file": str(file)}, image, heat_map
+        else:
+            yield {"file": f"{file} frame {page}", "frame": page}, image, maps / f"{page:06}.png"
 
 
 def _draw(

@@ -28,7 +28,7 @@ class Upload(NamedTuple):
         try:
             return from_pil(Image.open(io.BytesIO(self.data)), bit_depth)
         except UnreadableImageError as error:
-            raise UnreadableImageError(str(error).replace("the PIL image", "the photo")) from error
+            raise UnreadableImageError(str(error).replace("the PIL image", f"the photo {self.name}".strip())) from error
 
 
 async def receive_photo(request: Request, limit: int) -> Upload:

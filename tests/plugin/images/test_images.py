@@ -151,18 +151,13 @@ def test_a_pil_image_stays_the_picture_that_was_opened(name):
     with Image.open(name) as opened:
         Image.fromarray(~COLOUR).save(f"next_{name}")
         Path(f"next_{name}").replace(name)
-        torch.testing.assert_close(read_frame(opened, 16), as_tensor(COLOUR))
-        if "tif" in name:
-            opened.seek(1)
-            torch.testing.assert_close(read_frame(opened, 16), as_tensor(GREY))
+        opened.seek(int("tif" in name))
+        torch.testing.assert_close(read_frame(opened, 16), as_tensor(GREY if "tif" in name else COLOUR))
     with pytest.raises(ValueError, match="closed before it was decoded"):
         read_frame(opened, 16)
 
 
-def test_a_file_that_holds_more_than_is_read_is_named():
-    Image.fromarray(COLOUR).save("stack.tif", save_all=True, append_images=[Image.fromarray(GREY)])
-    with pytest.warns(UserWarning, match="stack.tif holds several pictures"):
-        torch.testing.assert_close(read_image("stack.tif"), as_tensor(COLOUR))
+def test_a_raw_files_preview_is_not_taken_for_the_photo():
     Image.fromarray(COLOUR).save("preview.dng", "TIFF")
     with pytest.raises(ValueError, match=r"preview\.dng.*raw file"):
         read_image("preview.dng")

@@ -12,6 +12,7 @@ from tests.plugin.parts import engine, part, table
 from tt_patchcore import Inspector, predict_files
 from tt_patchcore.cli import main
 from tt_patchcore.images.finding import find_images
+from tt_patchcore.serving.uploads import Upload
 
 
 def test_predict_agrees_with_the_engine_and_goes_on_past_a_bad_file(checkpoint, trained, parts, capsys):
@@ -109,9 +110,25 @@ def test_a_videos_frames_are_named_by_number_and_time_and_a_cut_one_is_an_error(
     Path("cut.avi").write_bytes(Path("línea.avi").read_bytes()[:80_000])
     Path("junk.mp4").write_bytes(b"junk")
     *scored, cut, junk, missing = predict_files(trained, ["cut.avi", "junk.mp4", "missing.mp4"], "out", False)
-    assert f"ends after {len(scored)} of 12 frames" in cut["reason"]
+    assert f"nothing from frame {len(scored)} on" in cut["reason"]
     assert junk["verdict"] == missing["verdict"] == "error"
     assert not Path("out/heat_maps").exists()
+
+
+def test_every_page_is_inspected_and_every_other_way_in_refuses_the_file(checkpoint, trained):
+    first, *others = (Image.fromarray(part(700 + number, defect=number == 1)[0]) for number in range(3))
+    first.save("stack.tif", save_all=True, append_images=others)
+    Path("cut.tif").write_bytes(Path("stack.tif").read_bytes()[:-999])
+    assert main(["predict", checkpoint, "stack.tif", "cut.tif", "--output", "out"]) == 1
+    rows = table("out/predictions.csv")
+    assert [row["frame"] for row in rows] == ["0", "1", "2", "0", "1", ""]
+    assert (rows[1]["file"], rows[1]["verdict"], rows[5]["verdict"]) == ("stack.tif frame 1", "defective", "error")
+    assert Path("out/heat_maps/stack.tif/000001.png").exists()
+    for judge in (Inspector(trained), lambda path: engine().predict(trained, data_path=path)):
+        with pytest.raises(ValueError, match=r"stack\.tif: it holds several pictures"):
+            judge("stack.tif")
+    with pytest.raises(ValueError, match=r"the photo stack\.tif: it holds several pictures"):
+        Upload(Path("stack.tif").read_bytes(), ".tif", "stack.tif").decoded(16)
 
 
 def test_anomalibs_predict_writes_the_report_from_a_config(checkpoint, parts):
