@@ -78,7 +78,7 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         solver: `als`, or `paper` for the paper's Riemannian SGD.
         solver_options: Options of that solver, as for `ttpc.fit`.
         seed: Seeds the solver, and torch when training starts. By default the solver draws one from torch.
-        backbone_weights: A local `.safetensors` or `.pth` file with the backbone's weights.
+        backbone_weights: A local `.safetensors` or `.pth` file of weights, or a folder with one for each view.
         false_alarm_rate: Set the threshold so that this share of good images exceeds it. By default the threshold
             maximises F1, or uses a rate of 0.05 if validation has no defects.
         bit_depth: How many bits of a 16-bit file the camera fills.
@@ -140,6 +140,10 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         check_rate(false_alarm_rate)
         check_bit_depth(bit_depth)
         tolerate, extra_views = parse_tolerate(tolerate), parse_views(extra_views)
+        if backbone_weights and Path(backbone_weights).is_dir():
+            extra_views = [
+                view | {"backbone_weights": view["backbone_weights"] or backbone_weights} for view in extra_views
+            ]
         if image_size is not None:
             image_size = parse_image_size(image_size)
             if pre_processor is not True:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from tt_patchcore.features import sharing
 from tt_patchcore.features.backbones import is_module
-from tt_patchcore.features.weights import DownloadError
+from tt_patchcore.features.weights import DownloadError, how_to_fetch
 
 _BESIDE = "Put the .safetensors or .pth file that it was trained with into the checkpoint's folder."
 
@@ -54,7 +54,10 @@ def _find(network: nn.Module, named: Mapping[str, str], origins: Iterator[str]) 
             tried.append(origin)
     except DownloadError as error:
         others = f" Those of {', '.join(tried)} are other weights." if tried else ""
-        raise DownloadError(f"{need}, and they cannot be downloaded ({error.__cause__}).{others} {_BESIDE}") from error
+        raise DownloadError(
+            f"{need}, and they cannot be downloaded ({error.__cause__}).{others} {_BESIDE} If those were the "
+            f"pretrained ones, {how_to_fetch(named['name'])}, and put it beside the checkpoint."
+        ) from error
     raise ValueError(f"{need}, and those of {', '.join(tried)} are other weights. {_BESIDE}")
 
 

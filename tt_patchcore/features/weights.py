@@ -1,4 +1,4 @@
-"""Backbone weights: from a local file, from the Lite0 package, or from the hub when first needed."""
+"""Backbone weights: from a local file or folder, from the Lite0 package, or from the hub when first needed."""
 
 import importlib.util
 import pickle
@@ -13,9 +13,15 @@ import torch
 from timm.models import load_state_dict
 from torch import Tensor, nn
 
-from tt_patchcore.features import dinov2
+from tt_patchcore.features import dinov2, sharing
 
 LITE0 = "tf_efficientnet_lite0"
+
+_FILE = "model.safetensors"
+_PINNED = {  # the default model's, as a checkpoint without its backbone needs the very bytes that it was trained with
+    dinov2.NAME: (dinov2.NAME, "ed25f3a31f01632728cabb09d1542f84ab7b0056"),
+    "resnet18": ("timm/resnet18.a1_in1k", "491b427b45c94c7fb0e78b5474cc919aff584bbf"),
+}
 
 
 class DownloadError(RuntimeError):
@@ -34,7 +40,9 @@ class BackboneWeights:
     ) -> None:
         self._network = network
         self._download: str | None = None
-        if file is not None:
+        if file is not None and Path(file).is_dir():
+            _load_from_folder(network, backbone, Path(file))
+        elif file is not None:
             _load(network, _read(file), str(file))
         elif pre_trained and isinstance(backbone, str):
             if backbone in (LITE0, f"{LITE0}.in1k") and has_packaged_lite0():
@@ -54,8 +62,8 @@ class BackboneWeights:
         except Exception as error:  # each hub and HTTP client raises its own kinds
             raise DownloadError(
                 f"Could not download the pretrained weights of {name} ({' '.join(str(error).split())}). Check the "
-                "network, the proxy and HF_HUB_OFFLINE. To work offline, fetch its model.safetensors from "
-                "huggingface.co on another machine, and give that file as backbone_weights."
+                f"network, the proxy and HF_HUB_OFFLINE. To work offline, {how_to_fetch(name)}, and give that folder "
+                "as backbone_weights: `--backbone_weights weights`, or in a config among the model's init_args."
             ) from error
         self._download = None
         try:
@@ -86,20 +94,62 @@ class BackboneWeights:
             self._download = None
 
 
+def how_to_fetch(name: str) -> str:
+    """For either view of the default model it names both, so that following it once is enough."""
+    if name in _PINNED:
+        sources = [(repo, f" --revision {revision}") for repo, revision in _PINNED.values()]
+    else:
+        sources = [(getattr(timm.models.get_pretrained_cfg(name), "hf_hub_id", None) or name.split(":")[-1], "")]
+    commands = (f"`hf download {repo} {_FILE}{pin} --local-dir weights/{Path(repo).name}`" for repo, pin in sources)
+    return f"run {' and '.join(commands)} on a machine with a network, copy the folder `weights` here"
+
+
 def weight_files(folder: Path) -> list[Path]:
-    return sorted(file for suffix in ("safetensors", "pth") for file in folder.glob(f"[!.]*.{suffix}"))
+    """Those beside a checkpoint, and below `weights` there. Its other neighbours may be whole data sets."""
+    return _files(folder, "") + _files(folder / "weights", "**/")
+
+
+def _files(folder: Path, below: str) -> list[Path]:
+    return sorted(file for suffix in ("safetensors", "pth") for file in folder.glob(f"{below}[!.]*.{suffix}"))
+
+
+def _load_from_folder(network: nn.Module, backbone: str | nn.Module, folder: Path) -> None:
+    fitting, refusals = {}, []
+    for file in _files(folder, "**/"):
+        try:
+            _load(network, _read(file), str(file))
+            fitting[sharing.digest_of(network)] = str(file)
+        except (ValueError, OSError) as error:
+            refusals.append(str(error).partition(": ")[0].partition(". ")[0])
+    name = backbone if isinstance(backbone, str) else type(backbone).__name__
+    if len(fitting) > 1:
+        raise ValueError(f"{' and '.join(fitting.values())} differ, and each fits {name}. Keep one in {folder}.")
+    if not fitting:
+        found = "; ".join(refusals) or "it has no .safetensors or .pth file"
+        raise ValueError(f"{folder} holds no weights of {name} ({found}). To get them, {how_to_fetch(name)}.")
+
+
+def means_lite0(weights: str | Path | None, layers: object) -> bool:
+    """With no backbone named, layers or a file have always been Lite0's. A folder or DINOv2's file never fitted it."""
+    if not weights:
+        return bool(layers)
+    return not (Path(weights).is_dir() or {"cls_token", "embeddings.cls_token"} & _read(weights).keys())
 
 
 def _download(name: str) -> Mapping[str, Tensor]:
-    if name == dinov2.NAME:
-        return _read(huggingface_hub.hf_hub_download(name, "model.safetensors"))
+    if name in _PINNED:
+        repo, revision = _PINNED[name]
+        return _read(huggingface_hub.hf_hub_download(repo, _FILE, revision=revision))
     with torch.device("cpu"):
         return timm.create_model(name, pretrained=True).state_dict()
 
 
 def _read(file: str | Path) -> dict[str, Tensor]:
     if not Path(file).is_file():
-        raise FileNotFoundError(f"backbone_weights={str(file)!r} is not a file. Give a .safetensors or .pth file.")
+        raise FileNotFoundError(
+            f"backbone_weights={str(file)!r} is not a file or folder. Give a .safetensors or .pth file, "
+            "or a folder that holds one for each view."
+        )
     try:
         return load_state_dict(str(file), weights_only=True)
     except (

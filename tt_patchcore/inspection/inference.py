@@ -10,7 +10,7 @@ import torch
 
 from tt_patchcore.checkpoints import read_checkpoint
 from tt_patchcore.features import named_weights, sharing
-from tt_patchcore.features.weights import LITE0, DownloadError, has_packaged_lite0
+from tt_patchcore.features.weights import LITE0, DownloadError, has_packaged_lite0, means_lite0
 from tt_patchcore.lightning_model import TTPatchcore
 from ttpc.storage import StrPath
 
@@ -33,7 +33,7 @@ def new_model(**options: Any) -> TTPatchcore:
     options = {"seed": 0, **options}
     if options.get("backbone") is not None:
         return TTPatchcore(**options)
-    if not (options.get("layers") or options.get("backbone_weights")):  # those alone have always meant Lite0's
+    if not means_lite0(options.get("backbone_weights"), options.get("layers")):
         size = {"bank_bytes": None} if "coreset_sampling_ratio" in options else {}
         model = TTPatchcore(**{**RECOMMENDED, **size, **options, "backbone": RECOMMENDED["backbone"]})
         try:
@@ -41,7 +41,7 @@ def new_model(**options: Any) -> TTPatchcore:
                 view.backbone_weights.ensure()
             return model
         except DownloadError as error:
-            if not has_packaged_lite0():
+            if options.get("backbone_weights") or not has_packaged_lite0():
                 raise
             warnings.warn(f"{error} Meanwhile {LITE0} from the lite extra is used, which finds less.", stacklevel=3)
     return TTPatchcore(**{**options, "backbone": LITE0})

@@ -62,10 +62,12 @@ def test_a_download_is_used_and_its_failure_never_leaves_random_weights(parts, m
         return hub[0] if pretrained else create(name, **options)
 
     monkeypatch.setattr(timm, "create_model", create_model)
-    module = model(backbone="resnet18", layers=["layer2"])
+    module = model(backbone="resnet10t", layers=["layer2"])
     for use in (lambda: engine().fit(module, datamodule=datamodule(parts)), module.state_dict):
-        with pytest.raises(RuntimeError, match=r"no route to host.*work offline.*backbone_weights"):
+        with pytest.raises(
+            RuntimeError, match=r"no route to host.*offline.*hf download timm/resnet10t.*backbone_weights"
+        ):
             use()
-    hub.append(create("resnet18"))
+    hub.append(create("resnet10t"))
     module.model.views[0].embed(torch.rand(1, 3, 64, 64))
-    assert torch.equal(module.model.feature_extractor.feature_extractor.conv1.weight, hub[0].conv1.weight)
+    assert torch.equal(module.model.feature_extractor.feature_extractor.conv1[0].weight, hub[0].conv1[0].weight)

@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional
 
 from tt_patchcore import TTPatchcore
-from tt_patchcore.features.weights import DownloadError
+from tt_patchcore.features.weights import _PINNED, DownloadError
 
 DINO = "facebook/dinov2-small"
 
@@ -39,7 +39,7 @@ def test_any_size_takes_the_nearest_grid_and_the_fused_copy_agrees(view):
 
 
 def test_the_hubs_file_works_offline_and_a_failed_download_names_cause_and_cure(view, monkeypatch):
-    file = huggingface_hub.hf_hub_download(DINO, "model.safetensors")
+    file = huggingface_hub.hf_hub_download(DINO, "model.safetensors", revision=_PINNED[DINO][1])
     expected = view.embed(image := photo(56, 56))
 
     def no_network(*_, **__):

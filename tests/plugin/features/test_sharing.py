@@ -98,7 +98,8 @@ def test_named_weights_come_from_the_package_or_a_file_and_others_are_refused(pa
 @pytest.mark.filterwarnings("ignore:.*(num_workers|pin_memory)")
 def test_the_engine_finds_the_weights_beside_its_ckpt_path(parts, trained, monkeypatch):
     trained.save("models/part.ckpt", backbone=False)
-    torch.save(network(trained).state_dict(), "models/lite0.pth")
+    Path("models/weights/lite0").mkdir(parents=True)
+    torch.save(network(trained).state_dict(), "models/weights/lite0/model.pth")
     monkeypatch.setattr(weights, "has_packaged_lite0", lambda: False)
     blank, photo = model(pre_trained=False), parts / "part/test/spot/000.png"
     [batch] = engine().predict(blank, data_path=photo, ckpt_path="models/part.ckpt")
