@@ -152,7 +152,7 @@ class View(PatchcoreModel):
 
     def to_map(self, distances: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:
         """[batch, 1, *size] from the patches' `distances`, [batch, n]. It is 0 outside the roi."""
-        slots = self.roi and self.roi.layout(grid, distances.device).slots
+        slots = None if self.roi is None else self.roi.layout(grid, distances.device).slots
 
         def spread(values: Tensor) -> Tensor:
             on_grid = values if slots is None else functional.pad(values, (0, 1)).index_select(1, slots)

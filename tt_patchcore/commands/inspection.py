@@ -79,7 +79,7 @@ def predict(
     The exit status is 1 if any file could not be scored.
 
     Args:
-        images: Files and folders. Each frame of a video is inspected.
+        images: Files and folders. Each frame of a video, and each page of a TIFF, is inspected.
         output: The folder for report.html, predictions.csv, regions.csv and heat_maps/, which replace earlier ones.
         min_area: Regions of fewer pixels of the photo are ignored, and a photo with no other region is good.
         heat_maps: Whether to write heat_maps/.

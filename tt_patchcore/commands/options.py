@@ -20,7 +20,7 @@ Tolerate = Annotated[
     "the first four; with model_config, the config's; in an update, those of the training.",
 ]
 Layers = Annotated[list[str] | None, "The backbone's layers whose features make a patch; by default its usual ones."]
-Weights = Annotated[str | None, "A local file with the backbone's weights."]
+Weights = Annotated[str | None, "A local file with the backbone's weights, or a folder with one for each view."]
 BitDepth = Annotated[int | None, "How many bits of a 16-bit file the camera fills; by default the model's, or 16."]
 SpillDir = Annotated[str | None, "Where embeddings wait; by default the system's temporary folder."]
 Seed = Annotated[int, "Seed of all that is drawn at random."]

@@ -53,7 +53,7 @@ class Learning(Callback):
             if photos.is_full:
                 collect_waiting(photos, trainer.world_size)
 
-    def _end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+    def _end(self, trainer: Trainer, pl_module: Any, exception: BaseException | None = None) -> None:
         if is_ours(pl_module) and pl_module.photos is not None:
             pl_module.photos.close()
             pl_module.photos = pl_module.model.waiting = None
