@@ -168,6 +168,7 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
                 steps = steps_of(pre_processor := self.configure_pre_processor((side, side)))
                 if len(steps) == 2 and isinstance(steps[0], v2.Resize):
                     steps[0].follows_photos = True  # nobody chose the size, so training may change it
+                    pre_processor = PreProcessor(v2.Compose(steps))
         if evaluator is True and bounded_metrics:
             evaluator = default_evaluator(bounded=True)
 

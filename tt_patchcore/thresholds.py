@@ -38,7 +38,6 @@ class FalseAlarmPostProcessor(PostProcessor):
     """
 
     good_scores: Tensor | None = None  # [n, 2]: the good images' scores and peaks, from which another rate can be set
-    defect_scores: Tensor | None = None  # [n]: of the defects that helped to place the thresholds
 
     def __init__(self, false_alarm_rate: float | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -84,7 +83,7 @@ class FalseAlarmPostProcessor(PostProcessor):
             self._pixel_threshold_metric.reset()
         with self._measuring_the_range():
             super().on_validation_epoch_end(trainer, pl_module)
-        self.good_scores, self.defect_scores = good[:, :2].cpu().clone() if len(good) else None, None
+        self.good_scores = good[:, :2].cpu().clone() if len(good) else None
         if by_rate:
             calibrate_thresholds(self, good[:, 0], good[:, 1], self.false_alarm_rate)
 
@@ -130,7 +129,10 @@ def bound_pixel_threshold(post_processor: Any) -> None:
 
 
 def set_rate(post_processor: FalseAlarmPostProcessor, rate: float | None) -> None:
-    """Move the thresholds to another rate, by the images that they were last set from."""
+    """Move the thresholds to another rate, by the good images that they were last set from.
+
+    At their own rate they stay, since defects may have raised them.
+    """
     if rate not in (None, _present_rate(post_processor)) and has_threshold(post_processor):
         if (good := post_processor.good_scores) is None:
             warnings.warn(
@@ -139,8 +141,14 @@ def set_rate(post_processor: FalseAlarmPostProcessor, rate: float | None) -> Non
                 stacklevel=1,
             )
         else:
-            calibrate_thresholds(post_processor, good[:, 0], good[:, 1], rate, post_processor.defect_scores)
+            calibrate_thresholds(post_processor, good[:, 0], good[:, 1], rate)
     post_processor.false_alarm_rate = rate
+
+
+def placed_by_defects(post_processor: Any) -> bool:
+    """A threshold from good images alone is one of their scores."""
+    good = getattr(post_processor, "good_scores", None)
+    return good is not None and post_processor.image_min == 0 and float(post_processor.image_threshold) not in good
 
 
 def _present_rate(post_processor: Any) -> float | None:
@@ -191,7 +199,6 @@ def calibrate_thresholds(
         _set_level(post_processor, level, threshold, 0.0, 2 * threshold)
     if isinstance(post_processor, FalseAlarmPostProcessor):
         post_processor.good_scores = torch.stack([scores, peaks], 1).detach().as_subclass(Tensor).float().cpu()
-        post_processor.defect_scores = defects
 
 
 def _in_gap(good: Tensor, defects: Tensor, least: float) -> float:
@@ -209,7 +216,7 @@ def clear_thresholds(post_processor: Any) -> None:
         for level in ("image", "pixel"):
             _set_level(post_processor, level, math.nan, math.nan, math.nan)
     if isinstance(post_processor, FalseAlarmPostProcessor):
-        post_processor.good_scores = post_processor.defect_scores = None
+        post_processor.good_scores = None
 
 
 def _set_level(post_processor: PostProcessor, level: str, threshold: float, low: float, high: float) -> None:

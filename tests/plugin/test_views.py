@@ -84,6 +84,7 @@ def test_each_view_has_its_own_size_unless_one_is_given():
     default = inference.new_model()
     assert [tuple(own.grid) for own in default.model.extract(torch.zeros(1, 3, 112, 224)).views] == [(8, 16), (8, 16)]
     assert default.input_size == (448, 448)
+    assert torch.equal(default.pre_processor(photo := randn(1, 3, 999, 999)), default.pre_processor.transform(photo))
 
 
 def test_without_a_network_train_takes_lite0_and_says_so(parts, monkeypatch):

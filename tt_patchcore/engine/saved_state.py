@@ -22,7 +22,7 @@ from tt_patchcore.thresholds import FalseAlarmPostProcessor, set_rate
 from tt_patchcore.verdict.limits import has_threshold
 from ttpc.storage import check_version
 
-VERSION = 4  # has the views as one list, a learned range, and the defects' scores
+VERSION = 4  # has the views as one list, and a learned range
 _FOR_FITTING = ("coreset_sampling_ratio", "bank_bytes", "bank_dtype", "whiten", "position_weight")
 _POST_DEFAULTS = {
     **dict.fromkeys(("enable_normalization", "enable_thresholding", "enable_threshold_matching"), True),
@@ -52,7 +52,6 @@ def save(model: Any, checkpoint: dict[str, Any]) -> None:
         "roi": inner.roi and inner.roi.state(),
         "tiler": _tiler_state(inner.tiler),
         "good_scores": getattr(post, "good_scores", None),
-        "defect_scores": getattr(post, "defect_scores", None),
         **components.save_components(model, checkpoint),
         "probe": probe.record(model),
     }
@@ -167,7 +166,6 @@ class Restorer:
             named_weights.share(model, own.get("backbones"))
         if isinstance(post := model.post_processor, FalseAlarmPostProcessor):
             post.false_alarm_rate, post.good_scores = own["rate"], own.get("good_scores")
-            post.defect_scores = own.get("defect_scores")
             set_rate(post, own["wanted_rate"])
         if own["changed"] and has_threshold(post):
             warnings.warn(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tt_patchcore.learning import screening
 from tt_patchcore.learning.photos import Model, Scored
-from tt_patchcore.thresholds import calibrate_thresholds
+from tt_patchcore.thresholds import calibrate_thresholds, placed_by_defects
 from tt_patchcore.verdict.limits import raw_limit
 
 _LEAST_FOR_FRAME_CHECK = 10  # photos, for a model that has none from its training
@@ -75,7 +75,7 @@ def set_thresholds(model: Model, good: Scored, bad: Scored, rate: float | None) 
     scores, peaks = scores_of(model, kept)
     _name_lifters(kept, scores)
     defects = scores_of(model, bad)[0] if bad else None
-    if defects is None and getattr(post, "defect_scores", None) is not None:
+    if defects is None and placed_by_defects(post):
         warnings.warn("Defects helped to place the old threshold. To keep that, calibrate with them.", stacklevel=3)
     rate = rate or getattr(post, "false_alarm_rate", None)
     calibrate_thresholds(post, scores, peaks, rate, defects)

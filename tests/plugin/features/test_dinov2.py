@@ -17,7 +17,7 @@ def photo(*size):
 
 @pytest.fixture(scope="module")
 def view():
-    return TTPatchcore(DINO).eval().model
+    return TTPatchcore(DINO).eval().model.views[0]
 
 
 def test_patches_are_the_mean_of_the_tokens_that_transformers_gives(view):
@@ -27,12 +27,12 @@ def test_patches_are_the_mean_of_the_tokens_that_transformers_gives(view):
     with torch.no_grad():
         states = theirs(image, output_hidden_states=True).hidden_states  # the first is the embedding
         tokens = [functional.normalize(theirs.layernorm(states[block + 1])[0, 1:], dim=1) for block in (3, 5, 7)]
-    torch.testing.assert_close(view.to_patches(view.embed(image)), sum(tokens) / 3, atol=2e-5, rtol=0)
+    torch.testing.assert_close(view.patches(view.embed(image)).rows[0], sum(tokens) / 3, atol=2e-5, rtol=0)
     assert len(view.feature_extractor.feature_extractor.blocks) == 8
 
 
 def test_any_size_takes_the_nearest_grid_and_the_fused_copy_agrees(view):
-    image, fused = photo(100, 147), TTPatchcore(DINO, precision="bfloat16").eval().model
+    image, fused = photo(100, 147), TTPatchcore(DINO, precision="bfloat16").eval().model.views[0]
     exact = view.embed(image)
     assert exact.shape == (1, 384, 7, 11)
     assert (fused.embed(image) - exact).norm(dim=1).mean() < 0.03  # good patches lie about 0.25 apart
