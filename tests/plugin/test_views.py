@@ -31,7 +31,7 @@ def test_what_flags_a_frame_shows_in_its_map_as_with_that_view_alone():
     quiet[..., 0, 0], alarmed[..., 4:, 4:] = 1.2, 1.5
     score, heat = balance([torch.tensor([1.0]), torch.tensor([15.0])], [quiet, 10 * alarmed])
     assert float(score) == pytest.approx(1.5)
-    torch.testing.assert_close(heat[..., 4:, 4:], alarmed[..., 4:, 4:])
+    torch.testing.assert_close(heat, alarmed, atol=0.01, rtol=0)
 
 
 def test_an_extra_view_sees_what_it_would_alone(parts):

@@ -1,8 +1,8 @@
 """Several views' scores on one scale, so that the view that is most alarmed can speak for the model.
 
 A view's alarm is `z = (log score - middle) / spread`, by the middle and the spread of good images' logarithms. It is
-given as the score at which the first view would be as alarmed. Each view's map is scaled as its score is, and a pixel
-takes the highest, so what flags a frame shows in its map.
+given as the score at which the first view would be as alarmed. The views' maps are scaled as their scores are, and
+weighted by `z^2`: a quiet view does not thin out what flags a frame, and two alarmed ones outline it better than either.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 _MAD_TO_DEVIATION = 1.4826  # for a normal distribution
 _USUAL_SPREAD, _USUAL_WEIGHT = 0.08, 8  # counts as so many images, since a few alone say little of their spread
+_QUIET, _ALARMED = 0.5, 6.0  # the alarms between which a map's weight grows
 _TINY = 1e-20
 
 
@@ -44,5 +45,7 @@ class Balance(nn.Module):
             return scores[0], maps[0]
         own = torch.stack(list(scores), 1)
         levelled = self.level(own)
-        factors = (levelled / own.clamp_min(_TINY))[..., None, None]
-        return levelled.amax(1), (torch.cat(list(maps), 1) * factors).amax(1, keepdim=True)
+        middle, spread = self.statistics[:, 0].float()
+        weights = ((levelled.log() - middle) / spread).clamp(_QUIET, _ALARMED).square()
+        factors = weights / weights.sum(1, keepdim=True) * levelled / own.clamp_min(_TINY)
+        return levelled.amax(1), (torch.cat(list(maps), 1) * factors[..., None, None]).sum(1, keepdim=True)
