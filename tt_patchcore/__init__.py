@@ -17,6 +17,7 @@ __all__ = [
     "compress",
     "predict_files",
     "read_image",
+    "teach",
     "train",
     "update",
 ]
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from tt_patchcore.images.reading import read_image
     from tt_patchcore.inspection.audit import audit
     from tt_patchcore.inspection.inspector import Inspection, Inspector
-    from tt_patchcore.inspection.maintenance import calibrate, compress, update
+    from tt_patchcore.inspection.maintenance import calibrate, compress, teach, update
     from tt_patchcore.inspection.predict import ReportWriter, predict_files
     from tt_patchcore.inspection.training import train
     from tt_patchcore.lightning_model import TTPatchcore
@@ -44,6 +45,7 @@ else:
             "compress": "inspection.maintenance",
             "predict_files": "inspection.predict",
             "read_image": "images.reading",
+            "teach": "inspection.maintenance",
             "train": "inspection.training",
             "update": "inspection.maintenance",
         },

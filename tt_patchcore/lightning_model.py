@@ -43,7 +43,8 @@ from tt_patchcore.images.roi import Roi
 from tt_patchcore.images.steps import flatten, parse_image_size, steps_of
 from tt_patchcore.learning import fitting
 from tt_patchcore.learning.calibration import set_thresholds
-from tt_patchcore.learning.photos import Photos
+from tt_patchcore.learning.photos import Photos, Scored
+from tt_patchcore.learning.teaching import Lessons, find_lessons, teach_from
 from tt_patchcore.metrics.evaluator import default_evaluator
 from tt_patchcore.thresholds import DEFAULT_FALSE_ALARM_RATE, FalseAlarmPostProcessor, check_rate, clear_thresholds
 from tt_patchcore.torch_model import Features, TTPatchcoreModel
@@ -91,11 +92,14 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
             name, or a mapping with `backbone`, `layers` and `backbone_weights`.
         tolerate: Changes of the camera to learn as normal, from altered copies of the training photos: any of `light`,
             `jpeg`, `focus`, `tilt` and `rotation`.
+        known_defects: A folder of defective parts' photos to learn in training. Its sub-folders name their kinds.
     """
 
     model: TTPatchcoreModel
     pre_processor: Any
     tolerate: Sequence[str] = ()
+    known_defects: str | Path | None = None
+    _awaited: Lessons | None = None  # those, from the start of training until they are taught
     photos: Photos | None = None  # those that a trainer has given, while they wait to be screened
 
     def __init__(
@@ -127,6 +131,7 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         position_weight: float = 0.0,
         extra_views: Sequence[str | Mapping[str, Any]] = (),
         tolerate: Sequence[str] = (),
+        known_defects: str | Path | None = None,
     ) -> None:
         precision = str(getattr(precision, "value", precision)).lower()
         precision = precision.removeprefix("torch.")
@@ -176,7 +181,7 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         super(Patchcore, self).__init__(pre_processor, post_processor, evaluator, visualizer)
         self.hparams.update(backbone=backbone, layers=list(model.layers), precision=precision, bank_dtype=dtype)
         self.hparams.update(image_size=image_size, extra_views=extra_views, tolerate=tolerate)
-        self.model, self.tolerate = model, tolerate
+        self.model, self.tolerate, self.known_defects = model, tolerate, known_defects
         self.pre_processor = components.normalising(self.pre_processor, model.normalisation)
         self.coreset_sampling_ratio = coreset_sampling_ratio
         self.bit_depth = bit_depth
@@ -203,8 +208,8 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
 
     @property
     def bank_nbytes(self) -> int:
-        """Every byte that a checkpoint holds of the fitted banks: the clouds, their scales and the whitening."""
-        return sum(view.bank.nbytes for view in self.model.views)
+        """Every byte that a checkpoint holds of the fitted banks: the clouds, the whitening, taught defects."""
+        return sum(view.bank.nbytes + view.taught.nbytes for view in self.model.views)
 
     @property
     def trainer_arguments(self) -> dict[str, Any]:
@@ -256,6 +261,7 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         """Be ready to learn from the first photo."""
         self.model.forget_embeddings()
         self.model.forget_photos()
+        self.model.forget_defects()
         self.model.train()  # a model loaded or left in evaluation mode would score, not collect
         clear_thresholds(self.post_processor)
         if Normalisation.of(steps_of(self.pre_processor)) == IMAGENET != (own := self.model.normalisation):
@@ -268,6 +274,18 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
     def on_train_start(self) -> None:
         self.forget_training()
         self._epochs = Epochs(self.trainer, self)
+        self._await(self.known_defects and find_lessons(self.known_defects))
+
+    def _await(self, lessons: Any) -> None:
+        self._awaited = lessons or None
+        for view in self.model.views:
+            view.taught.awaited = bool(lessons)
+
+    def teach_awaited(self, good: Scored) -> None:
+        """Teach `known_defects` once, when the banks are whole and held-out good photos are at hand."""
+        if self._awaited and good and not len(self.model.embedding_store):
+            teach_from(Photos(self, keep=False), self._awaited, good, None)
+            self._await(None)
 
     def on_train_epoch_start(self) -> None:
         self._epochs.schedule_validation()
@@ -315,18 +333,24 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
             self.trainer.should_stop = True  # another epoch would see the same patches
 
     def _hold_out_if_needed(self) -> None:
-        """A rate, or several views, need photos that are not in the bank. With no validation, do as `train` does."""
+        """A rate, defects and several views need photos outside the bank. With no validation, do as `train` does."""
         photos, post = self.photos, self.post_processor
         if self._is_fitted or photos is None or self._processes > 1 or not isinstance(post, FalseAlarmPostProcessor):
             return
         all_waiting = len(photos.waiting) > 1 and not len(self.model.embedding_store) and not self.current_epoch
-        if all_waiting and (post.false_alarm_rate or len(self.model.views) > 1):
+        if all_waiting and (post.false_alarm_rate or self._awaited or len(self.model.views) > 1):
             files, rate = fitting.screen_waiting(photos), post.false_alarm_rate or DEFAULT_FALSE_ALARM_RATE
             _, measured = fitting.learn(photos, files, fitting.split(files, None, rate, photos.seed))
+            self.teach_awaited(measured)
             set_thresholds(self, measured, [], rate)
 
     def on_train_end(self) -> None:
         del self._epochs  # it holds the trainer, which a Torch export must not
+        if self._awaited:
+            raise ValueError(
+                "known_defects were not taught, which takes good validation photos and the default post-processor. "
+                "Give those, or teach the checkpoint with `tt-patchcore teach`."
+            )
 
     def forward(self, batch: Tensor, *args: Any, **kwargs: Any) -> InferenceBatch:
         """A photo with a NaN or infinite pixel gets the highest score. A graph cannot raise, and NaN would pass."""

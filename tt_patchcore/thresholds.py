@@ -186,19 +186,23 @@ def calibrate_thresholds(
     The scores of `defects` may raise them.
     """
     rate = rate or DEFAULT_FALSE_ALARM_RATE
-    place = math.floor(rate * (len(scores) + 1) + 1e-9)
-    if place < 1:
+    if rate * (len(scores) + 1) + 1e-9 < 1:
         warnings.warn(
             f"{len(scores)} held-out good images are too few for a false-alarm rate of {rate:g}: expect about "
             f"{1 / (len(scores) + 1):.3f}. Hold out at least {math.ceil(1 / rate - 1 - 1e-9)}.",
             stacklevel=2,
         )
-    image, pixel = (float(own.float().topk(min(max(1, place), len(own))).values[-1]) for own in (scores, peaks))
+    image, pixel = threshold_at(scores, rate), threshold_at(peaks, rate)
     raised = image if defects is None else _in_gap(scores, defects, image)
     for level, threshold in (("image", raised), ("pixel", pixel * (raised / image if image else 1))):
         _set_level(post_processor, level, threshold, 0.0, 2 * threshold)
     if isinstance(post_processor, FalseAlarmPostProcessor):
         post_processor.good_scores = torch.stack([scores, peaks], 1).detach().as_subclass(Tensor).float().cpu()
+
+
+def threshold_at(scores: Tensor, rate: float | None) -> float:
+    place = math.floor((rate or DEFAULT_FALSE_ALARM_RATE) * (len(scores) + 1) + 1e-9)
+    return float(scores.float().topk(min(max(1, place), len(scores))).values[-1])
 
 
 def _in_gap(good: Tensor, defects: Tensor, least: float) -> float:

@@ -68,6 +68,7 @@ class TTPatchcoreModel(PatchcoreModel):
 
     views: Any  # a `ModuleList` of `View`
     photo_size: tuple[int, int] | None = None  # of the first training photo
+    learned: frozenset[int] = frozenset()  # the digests of the files in the banks
     waiting: list[Features] | None = None  # where training's features go while someone means to screen them first
 
     def __init__(
@@ -139,7 +140,7 @@ class TTPatchcoreModel(PatchcoreModel):
             self.photo_size = (int(size[0]), int(size[1]))
 
     def forget_photos(self) -> None:
-        self.photo_size = None
+        self.photo_size, self.learned = None, frozenset()
         if self.roi is not None:
             self.roi.forget_photos()
 
@@ -168,16 +169,30 @@ class TTPatchcoreModel(PatchcoreModel):
             view.patches_an_image = own.rows.shape[1]
         (self.altered_summary_store if altered else self.summary_store).append(features.summaries)
 
-    def measure(self, features: Features) -> Measured:
-        distances = [view.distances(own) for view, own in zip(self.views, features.views, strict=True)]
+    def measure(self, features: Features, with_rows: bool = False) -> Measured:
+        distances = [view.distances(own, with_rows) for view, own in zip(self.views, features.views, strict=True)]
         return Measured(distances, features.summaries, features.size)
+
+    def view_scores(self, measured: Measured, raised: bool = True) -> Tensor:
+        """[batch, views], with or without what was taught."""
+        pairs = zip(self.views, measured.views, strict=True)
+        return torch.stack([(view.raised(own) if raised else own).score for view, own in pairs], 1).to(
+            self.memory_bank.device
+        )
+
+    def score(self, measured: Measured, raised: bool = True) -> Tensor:
+        """[batch]: as `combine` gives it, without the work of the maps."""
+        scores = self.view_scores(measured, raised)
+        return (self.balance.level(scores) if len(self.views) > 1 else scores).amax(1).to(self.memory_bank)
 
     def combine(self, measured: Measured) -> Findings:
         """The scores, [batch], and the maps, [batch, 1, *size]."""
-        like, pairs = self.memory_bank, zip(self.views, measured.views, strict=True)
+        like, scores, maps = self.memory_bank, [], []
         with torch.autocast(like.device.type, enabled=False):
-            maps = [view.to_map(own.patches.to(like.device), own.grid, measured.size) for view, own in pairs]
-            score, anomaly_map = self.balance([own.score.to(like.device) for own in measured.views], maps)
+            for view, own in zip(self.views, measured.views, strict=True):
+                scores.append((own := view.raised(own)).score.to(like.device))
+                maps.append(view.to_map(own.patches.to(like.device), own.grid, measured.size))
+            score, anomaly_map = self.balance(scores, maps)
         inside = self.roi and self.roi.pixels(measured.size, like.device)
         scored = InferenceBatch(pred_score=score.to(like), anomaly_map=anomaly_map.to(like))
         return Findings.of(scored, Evidence(self.frame_check(measured.summaries), inside, measured))
@@ -209,6 +224,10 @@ class TTPatchcoreModel(PatchcoreModel):
     def forget_embeddings(self) -> None:
         for store in (self.summary_store, self.altered_summary_store, *(view.embedding_store for view in self.views)):
             store.close()
+
+    def forget_defects(self) -> None:
+        for view in self.views:
+            view.taught.load_state_dict({})
 
     def share_of(self, settings: BankSettings) -> BankSettings:
         """One view's: the views share a budget of bytes equally."""

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from anomalib.models.image.patchcore.torch_model import PatchcoreModel
 from torch import Tensor, nn
@@ -15,6 +16,7 @@ from torchvision.transforms import v2
 from tt_patchcore.anomaly_map import SeparableMapGenerator
 from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.bank.memory import Bank
+from tt_patchcore.bank.taught import Taught, factors
 from tt_patchcore.bank.whitening import with_positions
 from tt_patchcore.features import backbones, bfloat16
 from tt_patchcore.features.normalisation import Normalisation
@@ -25,6 +27,7 @@ from ttpc.search.precision import full_precision
 from ttpc.support.checks import positive_int
 
 WORST_SHARE = 0.01  # of the patches, as in AnomalyDINO (Damm et al., 2024)
+_CANDIDATES = 64  # the patches farthest from the bank, which alone are compared with taught defects
 _LEAST_WEIGHT = 1e-4  # only pixels outside the roi have less
 
 
@@ -41,6 +44,8 @@ class Distances(NamedTuple):
     patches: Tensor  # [batch, n]
     grid: Sequence[int]
     score: Tensor  # [batch]
+    rows: Tensor | None = None  # [batch, m, dim]: the farthest patches, in order, where defects are taught
+    likeness: Tensor | None = None  # [batch, m]: theirs to those, for a photo that must be left out of its own
 
     def photo(self, row: int) -> "Distances":
         return Distances._make(
@@ -88,8 +93,12 @@ class View(PatchcoreModel):
         self.anomaly_map_generator = SeparableMapGenerator(self.recipe.blur)
         self.register_buffer("memory_bank", torch.empty(0))
         self.embedding_store = EmbeddingStore(spill_dir)
-        self.bank = Bank()
+        self.bank, self.taught = Bank(), Taught()
         self.graph_search: Any = None  # stands in for the cloud during an export
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._modules.setdefault("taught", Taught())
 
     def painted_over(self, images: Tensor) -> Tensor:
         """A patch sees far around it, so what lies outside the roi is given the mean colour."""
@@ -137,7 +146,7 @@ class View(PatchcoreModel):
             rows = rows.index_select(1, self.roi.layout(embedding.shape[-2:], embedding.device).patches)
         return Patches(rows, embedding.shape[-2:])
 
-    def distances(self, patches: Patches) -> Distances:
+    def distances(self, patches: Patches, with_rows: bool = False) -> Distances:
         batch, n, dim = patches.rows.shape
         with nullcontext() if torch.compiler.is_compiling() else full_precision(self.bank.device):
             rows = self.bank.whiten(patches.rows.flatten(0, 1))
@@ -148,7 +157,30 @@ class View(PatchcoreModel):
                 score = mean_of_worst(found := self.graph_search.distances(rows.reshape(-1, n, dim)))
             else:
                 found, score = self.graph_search(rows.reshape(-1, n, dim), self.num_neighbors)
-        return Distances(found.to(self.memory_bank.device), patches.grid, score.to(self.memory_bank.device))
+        found, score = found.to(self.memory_bank.device), score.to(self.memory_bank.device)
+        with_rows = with_rows or self.taught.awaited or len(self.taught) > 0
+        return Distances(found, patches.grid, score, self.farthest(patches, found) if with_rows else None)
+
+    def farthest(self, patches: Patches, distances: Tensor) -> Tensor:
+        places = distances.topk(min(_CANDIDATES, distances.shape[1])).indices
+        return patches.rows.gather(1, places[..., None].expand(-1, -1, patches.rows.shape[2]))
+
+    def raised(self, seen: Distances) -> Distances:
+        """With larger distances where patches resemble a taught defect."""
+        if not len(self.taught) or seen.rows is None:
+            return seen
+        likeness = self.taught.likeness(self.bank, seen.rows) if seen.likeness is None else seen.likeness
+        before, places = seen.patches.topk(seen.rows.shape[1])
+        after = before * factors(likeness.to(before.device), self.taught.gain.to(before))
+        worst = worst_count(seen.patches.shape[1]) if self.averages_worst else 1
+        patches = seen.patches.scatter(1, places, after)
+        ratio = patches.topk(worst).values.sum(1) / seen.patches.topk(worst).values.sum(1).clamp_min(1e-20)
+        return seen._replace(patches=patches, score=seen.score * ratio)
+
+    def middles(self, grid: Sequence[int]) -> np.ndarray:
+        """[n, 2]: the patches' x and y, as shares of the frame."""
+        middles = (np.indices(tuple(grid)).reshape(2, -1).T[:, ::-1] + 0.5) / grid[::-1]
+        return middles if self.roi is None else middles[self.roi.layout(grid, torch.device("cpu")).patches.numpy()]
 
     def to_map(self, distances: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:
         """[batch, 1, *size] from the patches' `distances`, [batch, n]. It is 0 outside the roi."""
@@ -180,9 +212,13 @@ class View(PatchcoreModel):
         return (1 - to_neighbors.softmax(1)[:, 0]) * score
 
 
+def worst_count(patches: int) -> int:
+    return max(1, int(WORST_SHARE * patches))
+
+
 def mean_of_worst(distances: Tensor) -> Tensor:
     """[batch] from [batch, n]."""
-    return distances.topk(max(1, int(WORST_SHARE * distances.shape[1]))).values.mean(1)
+    return distances.topk(worst_count(distances.shape[1])).values.mean(1)
 
 
 def is_traced() -> bool:

@@ -2,7 +2,7 @@
 
 A view's alarm is `z = (log score - middle) / spread`, by the middle and the spread of good images' logarithms. It is
 given as the score at which the first view would be as alarmed. The views' maps are scaled as their scores are, and
-weighted by `z^2`: a quiet view does not thin out what flags a frame, and two alarmed ones outline it better than either.
+weighted by `z^2`: a quiet view does not thin out what flags a frame, and two alarmed ones outline it best.
 """
 
 from collections.abc import Sequence
@@ -33,6 +33,11 @@ class Balance(nn.Module):
         spreads = ((len(logs) * variances + _USUAL_WEIGHT * _USUAL_SPREAD**2) / (len(logs) + _USUAL_WEIGHT)).sqrt()
         with torch.inference_mode(False):  # a later export may not use a tensor made in that mode
             self.statistics = torch.stack([middles, spreads]).to(self.statistics, copy=True)
+
+    @property
+    def usual(self) -> list[float]:
+        """Each view's middle score."""
+        return self.statistics[0].float().exp().tolist()
 
     def level(self, scores: Tensor) -> Tensor:
         """Scores, [..., views], on the first view's scale."""

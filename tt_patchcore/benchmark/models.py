@@ -15,6 +15,7 @@ from torch import nn
 
 from tt_patchcore.benchmark.scores import evaluate
 from tt_patchcore.benchmark.sets import PhotoSet
+from tt_patchcore.benchmark.teaching import trials
 from tt_patchcore.features import dinov2
 from tt_patchcore.features.weights import BackboneWeights
 from tt_patchcore.images.geometry import to_photo
@@ -59,12 +60,19 @@ def describe(name: str, backbone: str, image_size: int | None) -> tuple[type, di
 
 
 def measure(
-    kind: type, arguments: dict[str, Any], photos: PhotoSet, seed: int, device: torch.device, output: Path
+    kind: type,
+    arguments: dict[str, Any],
+    photos: PhotoSet,
+    seed: int,
+    device: torch.device,
+    output: Path,
+    taught: Sequence[int],
 ) -> dict[str, Any]:
     """One of ours is saved to `output`. The time of an image runs from the decoded photo to its verdict."""
     start = time.perf_counter()
     if kind is TTPatchcore:
-        model: Any = train(photos.train(seed), audit=False, device=str(device), **{**arguments, "seed": seed}).model
+        done = train(photos.train(seed), audit=False, device=str(device), **{**arguments, "seed": seed})
+        model: Any = done.model
     else:
         model = _train_rival(partial(kind, **arguments), photos.train(seed), seed, device)
     row: dict[str, Any] = {"fit_seconds": time.perf_counter() - start, "bytes": _bank_bytes(model)}
@@ -81,6 +89,8 @@ def measure(
             maps.append(to_photo(found.anomaly_map[0, 0].cpu(), model.pre_processor, photo.shape[-2:], _JUDGED))
             advance()
     row["image_ms"] = 1000 * statistics.median(seconds)
+    if taught and kind is TTPatchcore:
+        row["teaching"] = trials(model, done._held, photos, taught)
     return row | evaluate(photos, torch.tensor(scores), torch.stack(maps), torch.tensor(flagged))
 
 

@@ -38,6 +38,8 @@ def write(rows: Sequence[Row], folder: Path, show_paper: bool) -> str:
     text, banks = "Mean ± standard deviation over seeds.\n", [row for row in rows if row["bank"] in BANKS]
     if len(banks) < len(rows):
         text += _models([row for row in rows if row["bank"] not in BANKS])
+    if trials := [row | trial for row in rows for trial in row.get("teaching", ())]:
+        text += _teaching(trials)
     sizes = list(dict.fromkeys(_size(row) for row in banks if not _whole(row))) or [(1.0, 0)] * bool(banks)
     for size in sizes:
         text += _section([row for row in banks if _size(row) == size or _whole(row)], *size, show_paper)
@@ -97,6 +99,32 @@ def _models(rows: Sequence[Row]) -> str:
             )
     header = ["set", "model", "defects caught", "false alarms", *map(_title, metrics), "bytes", "training (s)"]
     return f"\n## Models\n\n{tables.markdown([*header, 'an image (ms)'], lines)}"
+
+
+def _teaching(rows: Sequence[Row]) -> str:
+    """Means over the draws. In the last rows, counts are summed over the sets."""
+    counts = (
+        "defects",
+        "missed before",
+        "missed",
+        "good",
+        "false alarms before",
+        "false alarms",
+        "named",
+        "named rightly",
+    )
+    lines = []
+    for name, some in [*((name, _where(rows, category=name)) for name in _values(rows, "category")), ("all", rows)]:
+        for model, trial in dict.fromkeys((row["bank"], row["trial"]) for row in some):
+            own = _where(some, bank=model, trial=trial)
+            sums = (
+                np.mean([row.get(count, np.nan) for row in own]) * len(_values(own, "category")) for count in counts
+            )
+            areas = (f"{np.mean([row[area] for row in own]):.3f}" for area in ("AUROC before", "AUROC"))
+            lines.append(
+                [*map(tables.plain, (name, model, trial)), *(f"{one:.4g}".replace("nan", "") for one in sums), *areas]
+            )
+    return f"\n## Teaching\n\n{tables.markdown(['set', 'model', 'trial', *counts, 'AUROC before', 'AUROC'], lines)}"
 
 
 def _section(rows: Sequence[Row], ratio: float, nbytes: int, show_paper: bool) -> str:

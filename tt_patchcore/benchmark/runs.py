@@ -46,6 +46,7 @@ class Setup(NamedTuple):
     image_size: int | None = 256
     position_weight: float = 0.0
     photos: int | None = None
+    taught: list[int] | None = None
 
 
 class Features(NamedTuple):
@@ -108,7 +109,7 @@ def carry_out(
         for run in (run for run in runs if run.category == name and run not in done):
             if run.bank in whole:
                 output = folder / "models" / Path(run.bank).stem / str(run.seed) / f"{name}.ckpt"
-                found = models.measure(*whole[run.bank], photos, run.seed, model.device, output)
+                found = models.measure(*whole[run.bank], photos, run.seed, model.device, output, setup.taught or ())
             else:
                 found = measure(run, features := features or _extract(model, photos), photos, setup)
             done[run] = run._asdict() | found

@@ -26,6 +26,7 @@ def benchmark(
     position_weight: float = 0.0,
     models: list[str] | None = None,
     photos: int | None = None,
+    taught: list[int] | None = None,
 ) -> None:
     """Compare whole models, or banks of equal size, on real sets. Run it again to resume, or to add runs.
 
@@ -46,6 +47,7 @@ def benchmark(
         position_weight: How much a patch's place counts, in every bank.
         models: Any of default (what train makes), anomalib's patchcore, anomalydino and padim, and configs' files.
         photos: The most training photos to draw from each set.
+        taught: Numbers of defective test photos to teach our models, each in five draws.
     """
     from tt_patchcore.benchmark import report, runs, sets
     from ttpc.support.checks import positive_int
@@ -54,5 +56,14 @@ def benchmark(
     banks = banks or ([] if models else ["tt", "coreset", "kmeans", "random", "all"])
     planned = runs.plan(list(found), models or (), banks, ratios, bank_bytes, seeds)
     photos = None if photos is None else positive_int(photos, "photos")
-    setup = runs.Setup(backbone, layers, backbone_weights, paper_options or {}, image_size, position_weight, photos)
+    setup = runs.Setup(
+        backbone,
+        layers,
+        backbone_weights,
+        paper_options or {},
+        image_size,
+        position_weight,
+        photos,
+        taught and [positive_int(count, "taught") for count in taught],
+    )
     print(report.write(runs.carry_out(planned, found, Path(output), setup, device), Path(output), show_paper))

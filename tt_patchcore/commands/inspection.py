@@ -7,7 +7,7 @@ from typing import Unpack
 
 import tt_patchcore
 from tt_patchcore.commands import options as opt
-from tt_patchcore.commands.maintenance import print_errors
+from tt_patchcore.commands.maintenance import print_errors, print_teaching
 
 
 def train(
@@ -16,6 +16,7 @@ def train(
     output: opt.Output,
     defects: list[str] | None = None,
     calibrate_on_defects: bool = False,
+    learn_defects: bool = False,
     hold_out: int | None = None,
     audit: bool = True,
     save_backbone: opt.SaveBackbone = True,
@@ -27,6 +28,7 @@ def train(
     Args:
         defects: Files and folders of defective parts, to count how many are caught.
         calibrate_on_defects: Whether the defects also help to place the threshold, as in calibrate.
+        learn_defects: Whether to learn the defects, as in teach. Their sub-folders name their kinds.
         hold_out: How many images set the threshold; by default a fifth, or what the rate needs, up to half.
             Of fewer than 64 images, each serves both the bank and the threshold.
         audit: Whether to look for defective photos among the good ones.
@@ -34,7 +36,7 @@ def train(
     from tt_patchcore.learning.screening import listed
 
     arguments = opt.model_arguments(options)
-    arguments.update(defects=defects, calibrate_on_defects=calibrate_on_defects)
+    arguments.update(defects=defects, calibrate_on_defects=calibrate_on_defects, learn_defects=learn_defects)
     done = tt_patchcore.train(good, output, hold_out=hold_out, audit=audit, device=device, **arguments)
     if not save_backbone:
         done.model.save(output, backbone=False)
@@ -51,9 +53,11 @@ def train(
         f"The threshold comes from {len(done.held_out):,} {source}, which support a false-alarm rate of "
         f"{done.false_alarm_rate:.1%} on photos taken like these."
     )
+    if done.teaching:
+        print_teaching(done.teaching, output)
     if calibrate_on_defects:
         print_errors(done.calibration)
-    if defects:
+    if defects and (calibrate_on_defects or not learn_defects):
         count = f"It catches {len(done.caught):,} of {len(done.caught) + len(done.missed):,} defective images"
         print(f"{count}, and misses:{listed(done.missed)}" if done.missed else f"{count}.")
     if suspects := [file for file in done.suspects if file not in left_out]:

@@ -1,4 +1,4 @@
-"""`tt-patchcore compress`, `update` and `calibrate`."""
+"""`tt-patchcore compress`, `update`, `teach` and `calibrate`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +9,7 @@ from ttpc.support.commands import refuse_overwrite
 
 if TYPE_CHECKING:
     from tt_patchcore.learning.calibration import Calibration
+    from tt_patchcore.learning.teaching import Teaching
 
 
 def compress(
@@ -64,6 +65,46 @@ def update(
     tt_patchcore.update(model, images, tolerate=tolerate, accept_unlike=accept_unlike, **options)
     model.save(output, save_backbone)
     print(f"{output}: a bank of {model.bank_nbytes:,} bytes.")
+
+
+def teach(
+    checkpoint: opt.Checkpoint,
+    defects: list[str],
+    *,
+    calibration: list[str],
+    output: str | None = None,
+    false_alarm_rate: opt.Rate = None,
+    device: opt.Device = "auto",
+    save_backbone: opt.SaveBackbone = True,
+) -> None:
+    """Teach a model photos of defective parts, so that it catches more of their like, and names their kind.
+
+    Args:
+        defects: Files and folders. Sub-folders name the kinds, and NAME_mask.png beside a photo says where to look.
+        calibration: Good images that the model was not trained on.
+        output: The checkpoint to write; by default NAME-taught.ckpt beside the old one.
+    """
+    output = output or str(Path(checkpoint).with_stem(f"{Path(checkpoint).stem}-taught"))
+    model, page = _load(checkpoint, output, device), Path(output).with_suffix(".taught.html")
+    done = tt_patchcore.teach(model, defects, calibration=calibration, false_alarm_rate=false_alarm_rate, report=page)
+    model.save(output, save_backbone)
+    print(f"{output}: the threshold is a raw score of {done.calibration.threshold:.4g}.")
+    print(f"Good images flagged: {done.calibration.false_alarms}.")
+    print_teaching(done, output)
+
+
+def print_teaching(done: "Teaching", output: str) -> None:
+    from tt_patchcore.learning.screening import listed
+
+    total, before = len(done.caught) + len(done.missed), len(done.caught_before)
+    print(
+        f"Learned {len(done.learned):,} defective images. See their spots: {Path(output).with_suffix('.taught.html')}"
+    )
+    print(f"Before: {before:,} caught and {total - before:,} missed.")
+    print(
+        f"After, each by the others alone: {len(done.caught):,} caught and {len(done.missed):,} missed."
+        + listed(done.missed)
+    )
 
 
 def calibrate(

@@ -22,7 +22,7 @@ from tt_patchcore.thresholds import FalseAlarmPostProcessor, set_rate
 from tt_patchcore.verdict.limits import has_threshold
 from ttpc.storage import check_version
 
-VERSION = 4  # has the views as one list, and a learned range
+VERSION = 4  # has the views as one list, a learned range, and taught defects
 _FOR_FITTING = ("coreset_sampling_ratio", "bank_bytes", "bank_dtype", "whiten", "position_weight")
 _POST_DEFAULTS = {
     **dict.fromkeys(("enable_normalization", "enable_thresholding", "enable_threshold_matching"), True),
@@ -34,7 +34,8 @@ def save(model: Any, checkpoint: dict[str, Any]) -> None:
     inner, post = model.model, model.post_processor
     arguments = checkpoint["hyper_parameters"] = paths_to_strings(dict(checkpoint.get("hyper_parameters", {})))
     # These paths mean nothing on another machine, and what they name is in the checkpoint.
-    arguments.update(backbone_weights=None, spill_dir=None, roi=None, tolerate=list(model.tolerate))
+    arguments.update(backbone_weights=None, spill_dir=None, roi=None, known_defects=None)
+    arguments["tolerate"] = list(model.tolerate)
     arguments["extra_views"] = [{**view, "backbone_weights": None} for view in arguments.get("extra_views", ())]
     arguments.update(
         num_neighbors=inner.num_neighbors,
@@ -48,6 +49,7 @@ def save(model: Any, checkpoint: dict[str, Any]) -> None:
         "num_neighbors": inner.num_neighbors,
         "fitted_with": {name: arguments.get(name) for name in _FOR_FITTING},
         "photo_size": inner.photo_size,
+        "learned": sorted(inner.learned),
         "zooms": [view.zoom for view in inner.views],
         "roi": inner.roi and inner.roi.state(),
         "tiler": _tiler_state(inner.tiler),
@@ -132,7 +134,7 @@ class Restorer:
         if "backbones" in own:
             named_weights.put_back(model, checkpoint, folder)
         self._load_roi(own.get("roi"), checkpoint)
-        inner.photo_size = own.get("photo_size")
+        inner.photo_size, inner.learned = own.get("photo_size"), frozenset(own.get("learned", ()))
 
         model.tolerate = self._choose("tolerate", list(model.tolerate), [], list(arguments.get("tolerate", ())))
         model.bit_depth = self._choose("bit_depth", model.bit_depth, 16, own["bit_depth"])

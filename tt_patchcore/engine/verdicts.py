@@ -15,7 +15,7 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from tt_patchcore.batches import current_loader, gather, own_count
-from tt_patchcore.learning.calibration import settle
+from tt_patchcore.learning.calibration import judge
 from tt_patchcore.thresholds import observe_anew
 from tt_patchcore.torch_model import Measured
 from tt_patchcore.verdict.decision import VerdictWatch as VerdictWatch  # Torch exports name it here
@@ -58,7 +58,7 @@ class Calibrating(Callback):
         for row in range(own_count(outputs, current_loader(trainer, dataloader_idx), batch_idx)):
             self._count += 1
             photo = _Validated(
-                outputs.image_path[row] if outputs.image_path else f"validation image {self._count}",
+                outputs.image_path[row] if outputs.image_path else f"image {self._count} of {trainer.global_rank}",
                 measured.photo(row),
                 None if outputs.gt_label is None else bool(outputs.gt_label[row]),
                 None if outputs.gt_mask is None else zlib.compress(np.packbits(outputs.gt_mask[row].cpu()).tobytes()),
@@ -71,8 +71,13 @@ class Calibrating(Callback):
         post, inner, hooks = pl_module.post_processor, pl_module.model, {"on_validation_batch_end"}
         if not photos or not isinstance(post, PostProcessor) or overrides(post, hooks):
             return
-        good = [(Path(photo.name), photo.measured) for photo in photos if not photo.label]
-        settle(pl_module, good, strict=False)
+        good, bad = (
+            [(Path(photo.name), photo.measured) for photo in photos if bool(photo.label) == label] for label in (0, 1)
+        )
+        pl_module.teach_awaited(good)
+        judged = judge(pl_module, good, bad, None, strict=False)
+        anew = dict((*judged.good, *judged.bad))
+        photos = [photo._replace(measured=anew.get(Path(photo.name), photo.measured)) for photo in photos]
         photos = [photo for photo in photos if not inner.frame_check(photo.measured.summaries)]
         share = photos[trainer.global_rank :: trainer.world_size] or photos[:1]  # every process joins the metrics
         observe_anew(post, (_scored(inner, photo) for photo in share))

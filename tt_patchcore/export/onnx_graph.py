@@ -161,6 +161,8 @@ def _as_static_graph(model: Any) -> Iterator[None]:
     searches = {view: GraphSearch(view.bank.cloud) for view in model.model.views}
     for view, search in searches.items():
         view.graph_search = search
+        if len(view.taught):
+            view.taught.tables(view.bank)  # made now, so that the graph finds constants
     if mute:
         warnings.warn(NO_THRESHOLD, stacklevel=1)
         post.enable_thresholding = False

@@ -48,6 +48,10 @@ class Placement:
             result[_sample(np.ones_like(values), matrix, size, border=cv2.BORDER_CONSTANT) < 0.5] = fill
         return result
 
+    def in_photo(self, points: np.ndarray) -> np.ndarray:
+        """Points, [n, 2], from shares of the pre-processed image to the photo's pixels."""
+        return _moved(points * self.size[::-1], np.linalg.inv(self.matrix))
+
     def from_photo(self, values: np.ndarray) -> np.ndarray:
         """`values`, which span the photo at any resolution, as the pre-processing moves them. Padding is 0."""
         fine = (2 * self.size[0], 2 * self.size[1])  # so that a pixel which an edge crosses gets a share

@@ -4,12 +4,12 @@ import math
 import os
 import threading
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from tt_patchcore.bank.frame_check import TINT
@@ -17,6 +17,7 @@ from tt_patchcore.images.frames import Frame, read_frame
 from tt_patchcore.images.geometry import to_photo
 from tt_patchcore.images.reading import UnreadableImageError, check_bit_depth
 from tt_patchcore.inspection.inference import evaluating, load_model
+from tt_patchcore.inspection.kinds import with_kinds
 from tt_patchcore.learning.photos import frame_of
 from tt_patchcore.lightning_model import TTPatchcore
 from tt_patchcore.thresholds import adjusted
@@ -114,11 +115,13 @@ class Inspector:
         # The search prepares itself on first use and torch spreads one frame over all cores, so frames take turns.
         with self._lock, evaluating(self.model):
             raw = Findings.of(self.model.model(frame_of(self.model, image, name)))
-            shown = raw if self.post_processor is None else self.post_processor(raw)
         if not math.isfinite(raw.pred_score):  # NaN is below no threshold and above none, and would pass as good
             raise UnreadableImageError(f"{name} has no finite score. Use a model with precision='float32'.")
+        return self.conclude(raw, image.shape[-2:])
 
-        size = image.shape[-2:]
+    def conclude(self, raw: Findings, size: Sequence[int]) -> Inspection:
+        """From what the model found in a photo of this size."""
+        shown = raw if self.post_processor is None else self.post_processor(raw)
         anomaly_map = self._in_photo(shown.anomaly_map, size)
         regions: list[Region] = []
         mask, verdict, reason = np.zeros(size, bool), "uncalibrated", None
@@ -129,11 +132,12 @@ class Inspector:
                 reason = UNLIKE if raw.unlike else None
                 if reason and not (regions and raw.pred_score > raw_limit(self.post_processor, "image")):
                     regions, mask = find_regions(np.sign(raw_map), 1, anomaly_map)
+                regions = with_kinds(self.model, raw.evidence.measured, regions, size)
             verdict = "defective" if regions else "good"
         look = raw.evidence.measured and raw.evidence.measured.summaries[0, :-TINT].cpu().numpy()
         return Inspection(
             float(shown.pred_score), verdict, regions, float(raw.pred_score), anomaly_map, mask, reason, look
         )
 
-    def _in_photo(self, maps: Tensor, size: torch.Size) -> np.ndarray:
+    def _in_photo(self, maps: Tensor, size: Sequence[int]) -> np.ndarray:
         return to_photo(maps[0, 0].float().cpu(), self.model.pre_processor, size).numpy()

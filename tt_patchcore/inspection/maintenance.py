@@ -1,4 +1,4 @@
-"""Changing a trained model without its training images: calibrate, update and compress."""
+"""Changing a trained model without its training images: calibrate, update, teach and compress."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,9 +16,11 @@ from tt_patchcore.engine.saved_state import refuse_channels_last
 from tt_patchcore.images.alterations import parse_tolerate
 from tt_patchcore.images.finding import Paths, find_images
 from tt_patchcore.inspection.inference import evaluating
+from tt_patchcore.inspection.report.taught import write_taught
 from tt_patchcore.learning import fitting, screening
 from tt_patchcore.learning.calibration import Calibration, scores_of, set_thresholds, summaries
 from tt_patchcore.learning.photos import Photos
+from tt_patchcore.learning.teaching import Teaching, find_lessons, teach_from
 from tt_patchcore.lightning_model import TTPatchcore
 from tt_patchcore.thresholds import check_rate, clear_thresholds
 from tt_patchcore.verdict.limits import raw_limit
@@ -38,15 +40,43 @@ def calibrate(
     The rate is by default the model's own, or else 0.05. With photos of `defects` it is only a limit: the threshold
     goes where the two kinds of error together are rarest, into the middle of a gap.
     """
-    check_rate(false_alarm_rate)
-    if not isinstance(model.post_processor, PostProcessor):
-        raise ValueError("The model has no post-processor to hold a threshold. Train it with post_processor=True.")
+    _check_can_calibrate(model, false_alarm_rate)
     good, bad = find_images(images), [] if defects is None else find_images(defects)
     screening.refuse_both(good, bad, "as good and as defective. Keep the two in separate folders.")
     with evaluating(model), closing(Photos(model, keep=False)) as photos:
         measured = photos.measure(good, "Calibrating")
+        screening.name_learned(model, good)
         screening.name_products(good, Sorting.of(summaries(measured)))
-        return set_thresholds(model, measured, photos.measure(bad, "Scoring the defects"), false_alarm_rate)
+        return set_thresholds(model, measured, photos.measure(bad, "Scoring the defects"), false_alarm_rate)[0]
+
+
+def _check_can_calibrate(model: TTPatchcore, rate: float | None) -> None:
+    check_rate(rate)
+    if not isinstance(model.post_processor, PostProcessor):
+        raise ValueError("The model has no post-processor to hold a threshold. Train it with post_processor=True.")
+
+
+def teach(
+    model: TTPatchcore,
+    defects: Paths,
+    *,
+    calibration: Paths,
+    false_alarm_rate: float | None = None,
+    report: StrPath | None = None,
+) -> Teaching:
+    """Add photos of `defects` (files or folders, whose sub-folders name the kinds) to what the model was taught.
+
+    `calibration` are good photos that it was not trained on. They show what is odd but good, and set the thresholds.
+    `report` is a page to write, with what was learned from each photo.
+    """
+    _check_can_calibrate(model, false_alarm_rate)
+    lessons, good = find_lessons(defects, len(model.model.views[0].taught)), find_images(calibration)
+    with _undone_on_failure(model), evaluating(model), closing(Photos(model)) as photos:
+        done = teach_from(photos, lessons, photos.measure(good, "Calibrating"), false_alarm_rate)
+    screening.name_learned(model, good)
+    if report is not None:
+        write_taught(model, done, report)
+    return done
 
 
 def update(
@@ -97,7 +127,8 @@ def update(
             inner.forget_embeddings()
             for view, store in zip(inner.views, stores, strict=True):
                 view.embedding_store = store
-    above = (scores_of(model, added)[0] > float(raw_limit(model.post_processor, "image"))).tolist() if added else []
+    screening.remember(model, files)
+    above = (scores_of(model, added) > float(raw_limit(model.post_processor, "image"))).tolist() if added else []
     if flagged := [file for (file, _), still in zip(added, above, strict=True) if still]:
         warnings.warn(
             f"{len(flagged)} of the added photos are still flagged, such as {flagged[0]}. Add more photos like them, "
@@ -167,16 +198,24 @@ def _new_bank(model: TTPatchcore, calibration: Paths | None, rate: float | None)
     """Around a change of the bank: renew or remove the thresholds, and on any failure put the old bank back."""
     check_rate(rate)
     files = None if calibration is None else find_images(calibration)
-    parts = [model.model.frame_check, model.model.balance, *(view.bank for view in model.model.views)]
-    before = [part.state_dict() for part in parts]
-    try:
+    with _undone_on_failure(model):
         yield
         if files:
             calibrate(model, files, rate)
+    if not files:
+        clear_thresholds(model.post_processor)
+        warnings.warn(_STALE, stacklevel=4)
+
+
+@contextmanager
+def _undone_on_failure(model: TTPatchcore) -> Iterator[None]:
+    """The thresholds need no undoing: they are set last."""
+    inner = model.model
+    parts = [inner.frame_check, inner.balance, *(part for view in inner.views for part in (view.bank, view.taught))]
+    before = [part.state_dict() for part in parts]
+    try:
+        yield
     except BaseException:
         for part, state in zip(parts, before, strict=True):
             part.load_state_dict(state)
         raise
-    if not files:
-        clear_thresholds(model.post_processor)
-        warnings.warn(_STALE, stacklevel=4)

@@ -57,6 +57,7 @@ def predict_files(
     page = _empty_report(inspector, model, false_alarm_rate) if report else None
 
     rows: list[dict[str, Any]] = []
+    named = ["kind"] if any(inspector.model.model.views[0].taught.kinds) else []
     drift, drifted = Drift(inspector.model), None
     with progress_bar("Scoring", sum(count_frames(file) if _is_video(file) else 1 for file in files)) as advance:
         for file, map_name in zip(files, folder.map_names(files), strict=True):
@@ -65,7 +66,8 @@ def predict_files(
                     found = inspector.inspect(image, row["file"])
                     _draw(inspector, found, row["file"], image, output, name if heat_maps else None, page)
                     verdict = {"score": _rounded(found.score), "verdict": found.verdict, "reason": found.reason or ""}
-                    rows.append(row | verdict | {"regions": found.regions})
+                    kinds = dict.fromkeys(region.kind for region in found.regions if region.kind)
+                    rows.append(row | verdict | {"regions": found.regions} | dict.fromkeys(named, "; ".join(kinds)))
                     if not drifted and (sentence := drift.add(found)):
                         drifted = f"At {row['file']}: {sentence}"
                     advance()
@@ -78,13 +80,13 @@ def predict_files(
 
     has_frames = any(map(_is_video, files)) or any("frame" in row for row in rows)
     columns = ("file", "score", "verdict", "reason", *(("frame", "seconds") if has_frames else ()))
-    write_csv(output / "predictions.csv", columns, rows)
+    write_csv(output / "predictions.csv", (*columns, *named), rows)
     regions = (
-        {"file": row["file"], **region._asdict(), "peak": _rounded(region.peak)}
+        {"file": row["file"], **region._asdict(), "peak": _rounded(region.peak), "kind": region.kind or ""}
         for row in rows
         for region in row.get("regions", ())
     )
-    write_csv(output / "regions.csv", ("file", *Region._fields), regions)
+    write_csv(output / "regions.csv", ("file", *Region._fields, *named), regions)
     if drifted:
         warnings.warn(drifted, stacklevel=2)
     if page is not None:

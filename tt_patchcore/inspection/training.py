@@ -14,10 +14,12 @@ from tt_patchcore.images.reading import open_image
 from tt_patchcore.inspection.audit import LEAST_TO_JUDGE, rank
 from tt_patchcore.inspection.inference import evaluating, new_model, pick_device
 from tt_patchcore.inspection.inspector import Inspector
+from tt_patchcore.inspection.report.taught import write_taught
 from tt_patchcore.learning import fitting, screening
-from tt_patchcore.learning.calibration import Calibration, set_thresholds
+from tt_patchcore.learning.calibration import Calibration, scores_of, set_thresholds
 from tt_patchcore.learning.framing import fit_frame
-from tt_patchcore.learning.photos import Photos
+from tt_patchcore.learning.photos import Photos, Scored
+from tt_patchcore.learning.teaching import Teaching, find_lessons, teach_from
 from tt_patchcore.lightning_model import TTPatchcore
 from tt_patchcore.thresholds import DEFAULT_FALSE_ALARM_RATE
 from ttpc.storage import StrPath
@@ -39,11 +41,12 @@ class Training:
             that was asked for, unless too few were held out.
         seconds: The time that one image takes here, from its file to its verdict.
         suspects: Good images that are clearly unlike the others, worst first. They were used, unless left out.
-        caught: The images of `defects` that the model calls defective.
+        caught: The images of `defects` that the model calls defective. A taught one is judged by the others alone.
         missed: The rest of those.
         calibration: The threshold, and its errors on the images that set it.
         left_out: Good images that as a whole are unlike all others, such as a black frame. They were not used.
         products: The images of each product, if they seem to show several.
+        teaching: What was learned from defects, if any were taught.
     """
 
     model: TTPatchcore = field(repr=False)
@@ -57,6 +60,8 @@ class Training:
     calibration: Calibration
     left_out: list[Path]
     products: list[list[Path]] = field(repr=False)
+    teaching: Teaching | None = None
+    _held: Scored = field(default_factory=list, repr=False)  # as banks without them measured them
 
 
 def train(
@@ -68,6 +73,7 @@ def train(
     audit: bool = True,
     device: str = "auto",
     calibrate_on_defects: bool = False,
+    learn_defects: bool = False,
     **options: Any,
 ) -> Training:
     """Train on the images in `good` (files or folders), some of which are held out to set the threshold.
@@ -75,19 +81,23 @@ def train(
     Args:
         good: Photos of good parts.
         output: The checkpoint to write.
-        defects: Photos of defective parts. They are only counted, unless `calibrate_on_defects`.
+        defects: Photos of defective parts. They are only counted, unless one of the two options for them is set.
         hold_out: How many images to hold out. By default a fifth, or as many as the false-alarm rate needs, up to half.
             Of fewer than 64 images, each serves both the bank and the threshold.
         audit: Whether to look for suspects among the good images.
         device: Where to compute; `auto` takes a GPU if there is one.
         calibrate_on_defects: Whether `defects` help to place the threshold, as in `calibrate`.
+        learn_defects: Whether to learn them, as in `teach`. A page beside `output` shows what was learned.
         options: Arguments of `TTPatchcore`. Here the default is DINOv2 with resnet18 as a second view, in four-bit
             banks of under 1 MB together; `tolerate` has light, jpeg, focus and tilt; and the seed is 0.
     """
-    files, bad = find_images(good), [] if defects is None else find_images(defects)
-    if calibrate_on_defects and not bad:
-        raise ValueError("calibrate_on_defects needs photos of defective parts. Give them as defects.")
-    _check_files(files, bad, output, options)
+    if (calibrate_on_defects or learn_defects) and defects is None:
+        raise ValueError("calibrate_on_defects and learn_defects need photos of defective parts. Give them as defects.")
+    taught = defects if learn_defects else options.get("known_defects")
+    files, lessons = find_images(good), {} if taught is None else find_lessons(taught)
+    bad = [] if defects is None or learn_defects else find_images(defects)
+    screening.refuse_both(files, bad, "as good and as defective. Keep the two in separate folders.")
+    _check_files([*files, *bad, *lessons], output, options)
     files = screening.distinct(files)
     fitting.check_count(len(files), hold_out)
     model = new_model(**{"tolerate": EVERYDAY, **options}).to(pick_device(device))
@@ -103,17 +113,30 @@ def train(
         ranked = rank(photos, files).images if audit and len(files) >= LEAST_TO_JUDGE else []
         files, strays, products = screening.by_each_other(files, photos.summaries(files))
         learned, measured = fitting.learn(photos, files, fitting.split(files, hold_out, rate, photos.seed))
+        teaching = teach_from(photos, lessons, measured, rate, photos.summaries(files)) if lessons else None
+        if teaching and learn_defects:
+            bad = teaching.caught + teaching.missed
         placing = photos.measure(bad if calibrate_on_defects else [], "Scoring the defects")
-        calibration = set_thresholds(model, measured, placing, rate)
+        if teaching and not placing:
+            calibration, judged = teaching.calibration, None
+        else:
+            calibration, judged = set_thresholds(model, measured, placing, rate)
     if output is not None:
         model.save(output)
+        if teaching:
+            write_taught(model, teaching, Path(output).with_suffix(".taught.html"))
 
     inspector, caught = Inspector(model), []
-    with progress_bar("Trying the defects", len(bad), enabled=bool(bad)) as advance:
-        for file in bad:
-            if inspector(file).verdict == "defective":
-                caught.append(file)
-            advance()
+    if teaching and learn_defects:
+        caught = teaching.caught
+        if judged:  # they have also moved the threshold
+            above = (scores_of(model, judged.bad) > calibration.threshold).tolist()
+            caught = [file for file, flagged in zip(bad, above, strict=True) if flagged]
+    elif bad:
+        with progress_bar("Trying the defects", len(bad)) as advance:
+            for file in bad:
+                caught += [file] * (inspector(file).verdict == "defective")
+                advance()
     alarms = calibration.false_alarms
     return Training(
         model,
@@ -127,18 +150,19 @@ def train(
         calibration=calibration,
         left_out=strays,
         products=products,
+        teaching=teaching,
+        _held=measured,
     )
 
 
-def _check_files(good: list[Path], bad: list[Path], output: StrPath | None, options: dict[str, Any]) -> None:
+def _check_files(photos: list[Path], output: StrPath | None, options: dict[str, Any]) -> None:
     """Refuse now what would otherwise fail after the long work."""
-    screening.refuse_both(good, bad, "as good and as defective. Keep the two in separate folders.")
-    for file in (*good, *bad):
+    for file in photos:
         with open_image(file):  # reads only its header
             pass
     if output is None:
         return
-    inputs = (*good, *bad, *filter(None, (options.get("roi"), options.get("backbone_weights"))))
+    inputs = (*photos, *filter(None, (options.get("roi"), options.get("backbone_weights"))))
     refuse_overwrite(os.fspath(output), *map(os.fspath, inputs))
     if Path(output).is_dir():
         raise IsADirectoryError(f"{output} is a folder. Give the name of the checkpoint to write, such as model.ckpt.")

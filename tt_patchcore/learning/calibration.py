@@ -11,7 +11,8 @@ from torch import Tensor
 
 from tt_patchcore.learning import screening
 from tt_patchcore.learning.photos import Model, Scored
-from tt_patchcore.thresholds import calibrate_thresholds, placed_by_defects
+from tt_patchcore.learning.regression import refit
+from tt_patchcore.thresholds import calibrate_thresholds, placed_by_defects, threshold_at
 from tt_patchcore.verdict.limits import raw_limit
 
 _LEAST_FOR_FRAME_CHECK = 10  # photos, for a model that has none from its training
@@ -51,51 +52,61 @@ class Calibration:
     left_out: list[Path]
 
 
-def settle(model: Model, good: Scored, strict: bool = True) -> Scored:
-    """Learn all but the threshold from held-out good photos, and return those that may set it.
+class Judged(NamedTuple):
+    """Photos, each as what the others taught would score it."""
 
-    `strict` refuses them if most are unlike the training photos.
-    """
+    good: Scored  # those that may set a threshold
+    bad: Scored
+    caught: list[Path]  # of those, by a threshold from the good ones alone
+
+
+def judge(model: Model, good: Scored, bad: Scored, rate: float | None, strict: bool = True) -> Judged:
+    """Learn all but the threshold from held-out good photos. `strict` refuses them if most are unlike as a whole."""
     inner, check = model.model, model.model.frame_check
+    rate = rate or getattr(model.post_processor, "false_alarm_rate", None)
     if not len(check.anchors) and len(good) >= _LEAST_FOR_FRAME_CHECK:
         check.learn(summaries(good))
     if good:
         cure = "If the product or the camera has changed, update or train again"
         unlike = screening.by_model(model, [file for file, _ in good], summaries(good), cure, 0.5 if strict else 1)
         good = [photo for photo in good if photo[0] not in unlike]
-    if good:
-        check.remember_usual(summaries(good))
-        if len(inner.views) > 1:
-            inner.balance.learn(torch.stack([torch.cat([own.score for own in photo.views]) for _, photo in good]))
-    return good
+    if not good:
+        return Judged(good, bad, [])
+    check.remember_usual(summaries(good))
+    inner.balance.learn(torch.cat([inner.view_scores(photo, raised=False) for _, photo in good]))
+    good, bad = refit(model, good, bad, rate)
+    flagged = (scores_of(model, bad) > threshold_at(scores_of(model, good), rate)).tolist()
+    return Judged(good, bad, [file for (file, _), caught in zip(bad, flagged, strict=True) if caught])
 
 
-def set_thresholds(model: Model, good: Scored, bad: Scored, rate: float | None) -> Calibration:
-    post, kept = model.post_processor, settle(model, good)
-    scores, peaks = scores_of(model, kept)
-    _name_lifters(kept, scores)
-    defects = scores_of(model, bad)[0] if bad else None
-    if defects is None and placed_by_defects(post):
+def set_thresholds(
+    model: Model, good: Scored, bad: Scored, rate: float | None, placing: bool = True
+) -> tuple[Calibration, Judged]:
+    """`placing` is whether the `bad` photos help to place them."""
+    post, judged = model.post_processor, judge(model, good, bad, rate)
+    scores, defects = scores_of(model, judged.good), scores_of(model, judged.bad)
+    peaks = torch.stack([model.model.combine(photo).anomaly_map.max() for _, photo in judged.good]).cpu()
+    _name_lifters(judged.good, scores)
+    if not (bad and placing) and placed_by_defects(post):
         warnings.warn("Defects helped to place the old threshold. To keep that, calibrate with them.", stacklevel=3)
     rate = rate or getattr(post, "false_alarm_rate", None)
-    calibrate_thresholds(post, scores, peaks, rate, defects)
+    calibrate_thresholds(post, scores, peaks, rate, defects if bad and placing else None)
     if hasattr(post, "false_alarm_rate"):
         post.false_alarm_rate = rate
-    limit, left_out = float(raw_limit(post, "image")), sorted(dict(good).keys() - dict(kept).keys())
-    misses = None if defects is None else Rate(int((defects <= limit).sum()), len(bad))
-    return Calibration(float(post.image_threshold), Rate(int((scores > limit).sum()), len(kept)), misses, left_out)
+    limit, left_out = float(raw_limit(post, "image")), sorted(dict(good).keys() - dict(judged.good).keys())
+    alarms, misses = Rate(int((scores > limit).sum()), len(scores)), Rate(int((defects <= limit).sum()), len(bad))
+    return Calibration(float(post.image_threshold), alarms, misses if bad else None, left_out), judged
 
 
 def summaries(photos: Scored) -> Tensor:
     return torch.cat([photo.summaries for _, photo in photos])
 
 
-def scores_of(model: Model, photos: Scored) -> tuple[Tensor, Tensor]:
-    """Each photo's score, which is infinite if it is unlike as a whole, and the peak of its map."""
-    found = (model.model.combine(photo) for _, photo in photos)
-    pairs = [(torch.inf if one.unlike else float(one.pred_score), float(one.anomaly_map.max())) for one in found]
-    scores, peaks = torch.tensor(pairs, device="cpu").T
-    return scores, peaks
+def scores_of(model: Model, photos: Scored) -> Tensor:
+    """A photo that is unlike as a whole has an infinite one."""
+    inner = model.model
+    scores = [torch.inf if inner.frame_check(photo.summaries) else float(inner.score(photo)) for _, photo in photos]
+    return torch.tensor(scores, device="cpu")
 
 
 def _name_lifters(good: Scored, scores: Tensor) -> None:

@@ -46,6 +46,7 @@ def learn(photos: Photos, files: Sequence[Path], folds: Sequence[Sequence[Path]]
         model.fit_banks()
         model.model.forget_embeddings()
         measured += photos.measure(fold, "Calibrating" if len(folds) == 1 else None)
+    screening.remember(model, learned)
     return learned, measured
 
 
@@ -71,5 +72,6 @@ def screen_waiting(photos: Photos) -> list[Path]:
 def collect_waiting(photos: Photos, shares: int) -> None:
     """Screen and collect the photos that a loader has given so far, and make room for more."""
     if photos.waiting:
-        collect(photos, screen_waiting(photos), photos.model.tolerate, shares=shares)
+        collect(photos, files := screen_waiting(photos), photos.model.tolerate, shares=shares)
+        screening.remember(photos.model, files)
         photos.close()

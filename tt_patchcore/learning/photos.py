@@ -145,6 +145,6 @@ class Photos:
         measured = []
         with progress_bar(description or "", len(files), bool(description and files)) as advance, torch.no_grad():
             for file in files:
-                measured.append((file, self.model.model.measure(self.features(file))))
+                measured.append((file, self.model.model.measure(self.features(file), with_rows=True)))
                 advance()
         return measured

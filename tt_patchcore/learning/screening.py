@@ -32,13 +32,35 @@ def refuse_both(first: Sequence[Path], second: Sequence[Path], why: str) -> None
 
 def distinct(files: Sequence[Path]) -> list[Path]:
     """A copy of a learned image would score too low, so copies count once."""
-    contents: dict[bytes, Path] = {}
-    for file in files:
-        with file.open("rb") as stream:
-            contents.setdefault(hashlib.file_digest(stream, "sha256").digest(), file)
+    contents = {digest(file): file for file in reversed(files)}
     if copies := sorted(set(files) - set(contents.values())):
         warnings.warn(f"Exact copies count once: {len(copies)} of the images, such as {copies[0]}.", stacklevel=3)
-    return list(contents.values())
+    return [file for file in files if file not in copies]
+
+
+def digest(file: Path) -> int:
+    """0 for a photo that is no file."""
+    if not file.is_file():
+        return 0
+    with file.open("rb") as stream:
+        return int.from_bytes(hashlib.file_digest(stream, "sha256").digest()[:7])
+
+
+def remember(model: Model, files: Sequence[Path]) -> None:
+    model.model.learned |= set(map(digest, files)) - {0}
+
+
+def in_banks(model: Model, files: Sequence[Path]) -> list[Path]:
+    return [file for file in files if model.model.learned and digest(file) in model.model.learned]
+
+
+def name_learned(model: Model, calibration: Sequence[Path]) -> None:
+    if learned := in_banks(model, calibration):
+        warnings.warn(
+            f"The model has learned {len(learned)} of the {len(calibration)} calibration photos. They score too low, "
+            f"so more good parts will be flagged than asked for. Give photos that it has not seen:{listed(learned)}",
+            stacklevel=3,
+        )
 
 
 def by_each_other(files: Sequence[Path], summaries: Tensor) -> Screened:

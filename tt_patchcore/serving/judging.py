@@ -34,6 +34,7 @@ def judge(product: Product, upload: Upload, keep: Keep | None, heat_map: bool) -
         "reason": found.reason,
         "size": found.mask.shape[::-1],
         "regions": len(found.regions),
+        "kinds": sorted({region.kind for region in found.regions if region.kind}),
         "outline": outline(found.mask) if found.regions else "",
         **_pictures(stretch_of(inspector.model.pre_processor)(image), heat, *_SIDES[found.verdict]),
     }
@@ -47,7 +48,7 @@ def judge(product: Product, upload: Upload, keep: Keep | None, heat_map: bool) -
         score=found.score,
         threshold=product.threshold,
         raw_score=found.raw_score,
-        regions=[Region(**region._asdict()) for region in found.regions],
+        regions=[Region(**region._asdict(), kind=region.kind) for region in found.regions],
         reason=found.reason,
         drift=product.drift.add(found),
         model=product.name,

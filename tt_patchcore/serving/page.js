@@ -149,7 +149,7 @@ function card(name, part) {
     "div",
     { class: "caption" },
     html("span", { class: "verdict" }, part.verdict),
-    html("span", { class: "facts" }, `score ${part.score.toPrecision(3)}${regions}`),
+    html("span", { class: "facts" }, `score ${part.score.toPrecision(3)}${[regions, ...(part.kinds ?? [])].join(" · ")}`),
     html("span", { class: "place" }, clock(part.time)),
     ...[part.name, part.reason].filter(Boolean).map((text) => html("span", { class: "file" }, text)),
   );

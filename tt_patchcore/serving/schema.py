@@ -23,6 +23,7 @@ class Region(BaseModel):
     height: int
     area: int = Field(description="The pixels of the region itself, not of its box.")
     peak: float = Field(description="Its highest value in the heat map.")
+    kind: str | None = Field(default=None, description="That of the taught defects which it resembles, if any.")
 
 
 class Result(BaseModel):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import cv2
 import numpy as np
@@ -15,15 +15,32 @@ _SHARE_OF_PEAK = 0.85
 _HALO = 0.5
 
 
-class Region(NamedTuple):
-    """One defect, in the pixels of the upright photo. `photo[y : y + height, x : x + width]` is its box."""
-
+class _Numbers(NamedTuple):
     x: int
     y: int
     width: int
     height: int
     area: int  # the pixels of the region itself, not of its box
     peak: float  # its highest value in the anomaly map
+
+
+class Region(_Numbers):
+    """One defect, in the pixels of the upright photo. `photo[y : y + height, x : x + width]` is its box.
+
+    It unpacks to its six numbers. `kind` is that of the taught defects which it resembles, or None.
+    """
+
+    kind: str | None = None
+
+    def __new__(
+        cls, x: int, y: int, width: int, height: int, area: int, peak: float, *, kind: str | None = None
+    ) -> Self:
+        region = super().__new__(cls, x, y, width, height, area, peak)
+        region.kind = kind
+        return region
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, kind={self.kind!r})"
 
 
 def find_regions(

@@ -6,7 +6,7 @@ const VERDICTS = ["defective", "suspect", "good", "ordinary", "uncalibrated", "e
 
 const byId = (id) => document.getElementById(id);
 const report = JSON.parse(byId("data").textContent);
-const state = { verdict: "all", matching: report.photos, page: 0, opened: 0 };
+const state = { verdict: "all", kind: null, matching: report.photos, page: 0, opened: 0 };
 const whole = (number) => number.toLocaleString("en");
 const counted = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
 const countOf = (photos, verdict) => photos.filter((photo) => photo.verdict === verdict).length;
@@ -101,6 +101,18 @@ function drawFilters() {
   }
 }
 
+const kindsOf = (photo) => [...new Set(photo.kinds?.filter(Boolean))];
+
+// A second click on a kind shows all again.
+function drawKinds() {
+  for (const kind of [...new Set(report.photos.flatMap(kindsOf))].sort()) {
+    const count = report.photos.filter((photo) => kindsOf(photo).includes(kind)).length;
+    const button = html("button", { class: "defective", value: kind }, `${kind} ${whole(count)}`);
+    button.addEventListener("click", () => filter("all", state.kind === kind ? null : kind));
+    byId("kinds").append(button);
+  }
+}
+
 function outlines(photo, numbered) {
   const [width, height] = photo.size;
   const drawing = svg("svg", { viewBox: `0 0 ${width} ${height}`, preserveAspectRatio: "none" });
@@ -128,7 +140,7 @@ function pictures(photo, large) {
 
 function card(photo, large) {
   const facts = photo.verdict === "error" ? [] : [`score ${photo.score.toPrecision(3)}`];
-  if (photo.regions) facts.push(counted(photo.regions.length, "region"));
+  if (photo.regions) facts.push(counted(photo.regions.length, "region"), ...kindsOf(photo));
   else if (photo.verdict === "good" && photo.score > report.threshold) facts.push("only specks");
   const caption = html(
     "div",
@@ -145,19 +157,20 @@ function card(photo, large) {
 function regionTable(photo) {
   const row = (tag, cells) => html("tr", {}, ...cells.map((cell) => html(tag, {}, String(cell))));
   const rows = photo.regions.map((region, number) =>
-    row("td", [number + 1, ...region.slice(0, -1).map(whole), region.at(-1).toPrecision(3)]),
+    row("td", [number + 1, ...region.slice(0, -1).map(whole), region.at(-1).toPrecision(3), photo.kinds[number] ?? ""]),
   );
-  return html("table", {}, row("th", ["region", "x", "y", "width", "height", "area", "peak"]), ...rows);
+  return html("table", {}, row("th", ["region", "x", "y", "width", "height", "area", "peak", kindsOf(photo).length ? "kind" : ""]), ...rows);
 }
 
-function filter(verdict) {
+function filter(verdict, kind = null) {
   const plain = (text) => text.normalize().toLowerCase();
   const sought = plain(byId("search").value);
-  state.verdict = verdict;
+  Object.assign(state, { verdict, kind });
   state.matching = report.photos.filter(
-    (photo) => (verdict === "all" || photo.verdict === verdict) && plain(photo.file).includes(sought),
+    (photo) => (verdict === "all" || photo.verdict === verdict) && (kind === null || kindsOf(photo).includes(kind)) && plain(photo.file).includes(sought),
   );
-  for (const button of byId("filters").children) button.setAttribute("aria-pressed", button.value === verdict);
+  for (const button of byId("filters").children) button.setAttribute("aria-pressed", kind === null && button.value === verdict);
+  for (const button of byId("kinds").children) button.setAttribute("aria-pressed", button.value === kind);
   const pages = Math.max(1, Math.ceil(state.matching.length / PAGE_SIZE));
   byId("page").replaceChildren(...Array.from({ length: pages }, (_, page) => html("option", {}, `page ${page + 1}`)));
   showPage(0);
@@ -204,9 +217,10 @@ report.photos.forEach((photo, number) => (photo.place = number + 1));
 drawHeading();
 drawHistogram();
 drawFilters();
+drawKinds();
 filter("all");
 
-byId("search").addEventListener("input", () => filter(state.verdict));
+byId("search").addEventListener("input", () => filter(state.verdict, state.kind));
 byId("page").addEventListener("change", (event) => showPage(event.target.selectedIndex));
 byId("previous").addEventListener("click", () => showPage(state.page - 1));
 byId("next").addEventListener("click", () => showPage(state.page + 1));

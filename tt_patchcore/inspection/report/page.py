@@ -68,6 +68,7 @@ class Report:
             entry |= {
                 "regions": [(*region[:-1], round(region.peak, 4)) for region in regions],
                 "outline": outline(mask),
+                "kinds": [region.kind for region in regions],
             }
         if reason:
             entry["reason"] = reason

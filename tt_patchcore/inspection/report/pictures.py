@@ -47,8 +47,8 @@ class Picture(NamedTuple):
     def of(cls, model: Model, image: Tensor, heat: np.ndarray) -> "Picture":
         """`image` as it was read, and `heat` from 0 to 1 in its pixels. What `model` does not look at is dimmed."""
         planes = stretch_of(model.pre_processor)(image).numpy()
-        photo = np.dstack([cv2.convertScaleAbs(_within(plane, _LONGEST_SIDE), alpha=255) for plane in planes])
-        levels = cv2.convertScaleAbs(_within(heat, _LONGEST_SIDE).clip(0, 1), alpha=_LEVELS - 1)
+        photo = np.dstack([cv2.convertScaleAbs(within(plane, _LONGEST_SIDE), alpha=255) for plane in planes])
+        levels = cv2.convertScaleAbs(within(heat, _LONGEST_SIDE).clip(0, 1), alpha=_LEVELS - 1)
         size, roi = place(model.pre_processor, image.shape[-2:]).size, model.model.roi
         inside = torch.ones(size, dtype=torch.bool) if roi is None else roi.pixels(size, torch.device("cpu"))
         levels[~to_photo(inside, model.pre_processor, image.shape[-2:], levels.shape).numpy()] = _LEVELS
@@ -65,9 +65,9 @@ class Picture(NamedTuple):
 
     def embedded(self, photo_side: int, heat_side: int, quality: int) -> dict[str, str]:
         """The photo, and the heat to lay over it, as addresses for a page. Heat is smooth, and needs few pixels."""
-        heat = _coloured(_within(self.levels, heat_side, cv2.INTER_NEAREST_EXACT))
-        photo = Image.fromarray(_within(self.photo, photo_side))
-        return {"photo": _address(photo, quality), "heat": _address(heat, quality)}
+        heat = _coloured(within(self.levels, heat_side, cv2.INTER_NEAREST_EXACT))
+        photo = Image.fromarray(within(self.photo, photo_side))
+        return {"photo": address(photo, quality), "heat": address(heat, quality)}
 
 
 def mark_for(path: Path) -> str:
@@ -96,7 +96,7 @@ def _coloured(levels: np.ndarray) -> Image.Image:
     return indexed.convert("RGBA")
 
 
-def _within(pixels: np.ndarray, side: int, interpolation: int = cv2.INTER_AREA) -> np.ndarray:
+def within(pixels: np.ndarray, side: int, interpolation: int = cv2.INTER_AREA) -> np.ndarray:
     """`pixels`, shrunk if they are longer than `side`."""
     height, width = pixels.shape[:2]
     if (scale := side / max(height, width)) >= 1:
@@ -105,7 +105,7 @@ def _within(pixels: np.ndarray, side: int, interpolation: int = cv2.INTER_AREA) 
     return cv2.resize(pixels, size, interpolation=interpolation)
 
 
-def _address(image: Image.Image, quality: int) -> str:
+def address(image: Image.Image, quality: int) -> str:
     data = io.BytesIO()
     image.save(data, "WEBP", quality=quality, alpha_quality=quality, method=1)  # higher methods are slow
     return f"data:image/webp;base64,{base64.b64encode(data.getvalue()).decode()}"
