@@ -1,13 +1,14 @@
-# The choice for speed: a small CNN at twice PatchCore's resolution, and a bank of four-bit numbers.
+# The default model with resnet18 at twice its resolution: what `--smallest_defect 8` gives for photos of 512 pixels.
 model:
   class_path: tt_patchcore.TTPatchcore
   init_args:
-    backbone: tf_efficientnet_lite0
-    layers: [blocks.2, blocks.4]
-    image_size: 512
-    bank_bytes: 1000000
+    backbone: facebook/dinov2-small
+    extra_views: [resnet18]
+    view_sizes: [448, 512]
+    bank_bytes: 960000
     bank_dtype: int4
     precision: bfloat16 # float32 is used where the processor lacks it
+    tolerate: [light, jpeg, focus, tilt]
     seed: 0
 data:
   class_path: anomalib.data.MVTecAD

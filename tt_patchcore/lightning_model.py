@@ -47,12 +47,13 @@ from tt_patchcore.learning.photos import Photos, Scored
 from tt_patchcore.learning.teaching import Lessons, find_lessons, teach_from
 from tt_patchcore.metrics.evaluator import default_evaluator
 from tt_patchcore.thresholds import DEFAULT_FALSE_ALARM_RATE, FalseAlarmPostProcessor, check_rate, clear_thresholds
-from tt_patchcore.torch_model import Features, TTPatchcoreModel
+from tt_patchcore.torch_model import SAME_SHAPE, Features, TTPatchcoreModel
 from tt_patchcore.verdict.decision import Findings
 from tt_patchcore.view import View, is_traced
 from ttpc import TTCloud
-from ttpc.support.checks import positive_int
+from ttpc.support.checks import check_range, positive_int
 
+_FOR_FEW = {"rounds": 4, "sweeps": 1}
 _BRIGHTEST = 1e15  # for the sum of an image's values: far beyond any photo's
 
 
@@ -85,7 +86,8 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         bit_depth: How many bits of a 16-bit file the camera fills.
         spill_dir: Where embeddings wait during training. By default, the system's temporary folder.
         bounded_metrics: Compute the pixel threshold and the default pixel metrics from histograms, in fixed memory.
-        image_size: What photos are resized to: one side, or (height, width). By default 256, and 448 for DINOv2.
+        image_size: What photos are resized to: one side, or (height, width). By default they keep their shape, with
+            the pixels of a square of 256, or 448 for DINOv2; a strip's short side keeps 256.
         roi: An image that is white where photos are to be inspected. It is drawn on a photo, at any resolution.
         position_weight: How much a patch's place in the image counts, for parts held in a fixture. 0 is off; try 1.
         extra_views: More backbones, each with its own bank; the view that is most alarmed gives the score. Each is a
@@ -93,6 +95,8 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         tolerate: Changes of the camera to learn as normal, from altered copies of the training photos: any of `light`,
             `jpeg`, `focus`, `tilt` and `rotation`.
         known_defects: A folder of defective parts' photos to learn in training. Its sub-folders name their kinds.
+        smallest_defect: Its width in the photo's pixels. Photos are then seen large enough for it, in tiles if need be.
+        view_sizes: For each view, the side of the square whose pixels it sees, in place of its usual one.
     """
 
     model: TTPatchcoreModel
@@ -132,6 +136,8 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         extra_views: Sequence[str | Mapping[str, Any]] = (),
         tolerate: Sequence[str] = (),
         known_defects: str | Path | None = None,
+        smallest_defect: float | None = None,
+        view_sizes: Sequence[int] | None = None,
     ) -> None:
         precision = str(getattr(precision, "value", precision)).lower()
         precision = precision.removeprefix("torch.")
@@ -153,6 +159,8 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
             image_size = parse_image_size(image_size)
             if pre_processor is not True:
                 raise ValueError("Give image_size or pre_processor, not both: a pre-processor sets the size itself.")
+        if smallest_defect is not None:
+            check_range(smallest_defect, "smallest_defect", 1)
         region = None if roi is None else Roi.read(roi)
         network, backbone = backbone, describe(backbone)  # the parent takes its hyperparameters from this frame
         others = [View(pre_trained=pre_trained, spill_dir=spill_dir, **view) for view in extra_views]
@@ -168,18 +176,14 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         if image_size:  # a size that is given holds for every view
             pre_processor = self.configure_pre_processor(image_size)
         elif pre_processor is True:
-            model.frame_at(side := max(view.recipe.image_size for view in model.views))
-            if side != Recipe.image_size:
-                steps = steps_of(pre_processor := self.configure_pre_processor((side, side)))
-                if len(steps) == 2 and isinstance(steps[0], v2.Resize):
-                    steps[0].follows_photos = True  # nobody chose the size, so training may change it
-                    pre_processor = PreProcessor(v2.Compose(steps))
+            pre_processor = self._own_pre_processor(model, view_sizes)
         if evaluator is True and bounded_metrics:
             evaluator = default_evaluator(bounded=True)
 
         # Patchcore's own __init__ would only build, and download, a model that is replaced here.
         super(Patchcore, self).__init__(pre_processor, post_processor, evaluator, visualizer)
         self.hparams.update(backbone=backbone, layers=list(model.layers), precision=precision, bank_dtype=dtype)
+        self.hparams.update(view_sizes=view_sizes and list(view_sizes))
         self.hparams.update(image_size=image_size, extra_views=extra_views, tolerate=tolerate)
         self.model, self.tolerate, self.known_defects = model, tolerate, known_defects
         self.pre_processor = components.normalising(self.pre_processor, model.normalisation)
@@ -192,6 +196,23 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
             if not isinstance(self.post_processor, FalseAlarmPostProcessor):
                 raise ValueError("false_alarm_rate needs the default post-processor. Leave post_processor=True.")
             self.post_processor.false_alarm_rate = false_alarm_rate
+
+    def _own_pre_processor(self, model: TTPatchcoreModel, sizes: Sequence[int] | None) -> PreProcessor:
+        """For a square frame of the largest view's size, until training has seen the photos."""
+        if sizes is not None and len(sizes) != len(model.views):
+            raise ValueError(f"view_sizes has {len(sizes)} sizes for {len(model.views)} views. Give one for each.")
+        for view, size in zip(model.views, sizes or (), strict=False):
+            view.recipe = dataclasses.replace(view.recipe, image_size=parse_image_size(size)[0])
+        side = max(view.recipe.image_size for view in model.views)
+        for view in model.views:
+            view.zoom = view.recipe.image_size / side
+        pre_processor = self.configure_pre_processor(*[(side, side)] * (side != Recipe.image_size))
+        steps, free = steps_of(pre_processor), all(view.recipe.tiling for view in model.views)
+        stock = type(self).configure_pre_processor.__module__ == __name__
+        if not (free and stock):
+            return pre_processor
+        steps[0].follows_photos = True  # nobody chose the size, so training may change it
+        return PreProcessor(v2.Compose(steps))
 
     @property
     def num_neighbors(self) -> int:
@@ -259,6 +280,11 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
 
     def forget_training(self) -> None:
         """Be ready to learn from the first photo."""
+        if self.hparams.get("smallest_defect") and not self.model.views[0].in_tiles:
+            raise ValueError(
+                "smallest_defect chooses the scale from the photos' files, for a backbone that takes any size. Leave "
+                "image_size and pre_processor out, and use one of anomalib's data modules; or give image_size instead."
+            )
         self.model.forget_embeddings()
         self.model.forget_photos()
         self.model.forget_defects()
@@ -310,8 +336,12 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         if trainer is None or trainer.state.fn != "fit" or trainer.is_last_batch:  # else more batches are to come
             self.model.forget_embeddings()
 
-    def fit_banks(self) -> None:
-        self.model.fit_bank(self._bank_settings(), self._draw_seed(), self._processes > 1)
+    def fit_banks(self, few: bool = False) -> None:
+        """Of `few` photos the solver's samples take in most patches, and further rounds find no rare ones."""
+        settings = self._bank_settings()
+        if few and settings.solver == "als":
+            settings = dataclasses.replace(settings, solver_options={**_FOR_FEW, **settings.solver_options})
+        self.model.fit_bank(settings, self._draw_seed(), self._processes > 1)
         self._is_fitted = torch.tensor([True], device=self.device)
 
     @property
@@ -357,6 +387,9 @@ class TTPatchcore(CheckpointMixin, ExportMixin, Patchcore):
         if self.model.training or not batch.is_floating_point():
             return super().forward(batch, *args, **kwargs)
         sound = torch.linalg.vector_norm(batch.float(), 1, (1, 2, 3)) < _BRIGHTEST  # false for NaN, in any runtime
+        if torch.compiler.is_exporting() and self.model.shapes:  # nor can it refuse a photo that it would squash
+            shape = batch.new_ones(batch.shape[3]).sum().log() - batch.new_ones(batch.shape[2]).sum().log()
+            sound = sound & ((shape - batch.new_tensor(self.model.shapes).log()).abs().amin(0) <= SAME_SHAPE)
         if not is_traced() and sound.all():
             return super().forward(batch, *args, **kwargs)
         batch = torch.where(sound[:, None, None, None], batch, 0)

@@ -1,7 +1,9 @@
 """The torch model: a list of equal views of a frame, and one score and one map from them all."""
 
 import dataclasses
+import math
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +18,13 @@ from tt_patchcore.bank.embedding_store import EmbeddingStore
 from tt_patchcore.bank.frame_check import FrameCheck, look_of, tint_of
 from tt_patchcore.bank.settings import BankSettings
 from tt_patchcore.features.normalisation import UNNORMALISED, Normalisation
+from tt_patchcore.images.steps import resized_size
 from tt_patchcore.verdict.decision import Evidence, Findings
 from tt_patchcore.view import Distances, Patches, View, is_traced
 from ttpc.fitting import fitting_device
 from ttpc.support.group import Group
 
+SAME_SHAPE = 0.05  # by so much two aspect ratios may differ
 _PIXELS_AT_ONCE = 1 << 18  # on a CPU, where more fall out of the cache; a GPU takes eight times as many
 _BALANCING_IMAGES = 32
 _PARTS = ("views", "balance", "frame_check")
@@ -68,6 +72,7 @@ class TTPatchcoreModel(PatchcoreModel):
 
     views: Any  # a `ModuleList` of `View`
     photo_size: tuple[int, int] | None = None  # of the first training photo
+    shapes: list[float] | None = None  # the widths over the heights that photos must have, if training settled that
     learned: frozenset[int] = frozenset()  # the digests of the files in the banks
     waiting: list[Features] | None = None  # where training's features go while someone means to screen them first
 
@@ -120,11 +125,6 @@ class TTPatchcoreModel(PatchcoreModel):
         """The frame's, from which each view converts to its own."""
         return self.views[0].recipe.normalisation
 
-    def frame_at(self, side: int) -> None:
-        """Have each view bring a frame of this side to its own size."""
-        for view in self.views:
-            view.zoom = view.recipe.image_size / side
-
     def watch(self, pre_processor: Any) -> None:
         """Be told of each photo that passes this pre-processor, which may have served another model."""
         if not hasattr(pre_processor, "photo_watch"):
@@ -138,6 +138,17 @@ class TTPatchcoreModel(PatchcoreModel):
             self.roi.meet(size, pre_processor, name)
         if self.photo_size is None:
             self.photo_size = (int(size[0]), int(size[1]))
+        elif not self.training and resized_size(pre_processor) and (fault := self.other_shape(size)):
+            warnings.warn(f"A photo {fault}, so it is squashed, and its verdict may be wrong.", stacklevel=1)
+
+    def other_shape(self, size: Sequence[int]) -> str | None:
+        """The middle of a sentence, for a photo whose aspect ratio is not that of the training photos."""
+        height, width = self.photo_size or size
+        if min(abs(math.log(size[1] / size[0] / shape)) for shape in self.shapes or [width / height]) <= SAME_SHAPE:
+            return None
+        return (
+            f"of {size[1]} x {size[0]} pixels has another aspect ratio than the training photos of {width} x {height}"
+        )
 
     def forget_photos(self) -> None:
         self.photo_size, self.learned = None, frozenset()

@@ -27,7 +27,9 @@ from ttpc.search.precision import full_precision
 from ttpc.support.checks import positive_int
 
 WORST_SHARE = 0.01  # of the patches, as in AnomalyDINO (Damm et al., 2024)
-_CANDIDATES = 64  # the patches farthest from the bank, which alone are compared with taught defects
+_MOST_WORST = 10  # that share of a usual image's. In a large one, more would be mostly good ones
+_CANDIDATES = (64, 256)  # the sixteenth of the patches that lie farthest are compared with taught defects, within these
+_SEARCHED_AT_ONCE = 1 << 14  # patches
 _LEAST_WEIGHT = 1e-4  # only pixels outside the roi have less
 
 
@@ -67,6 +69,7 @@ class View(PatchcoreModel):
     averages_worst = False  # whether the score is the mean of the worst patches, and not PatchCore's
     patches_an_image = 0  # in the last one collected
     zoom = 1.0  # the side of this view's image, as a share of the frame's
+    in_tiles = False  # whether a large image is cut up. Its score then also takes no more patches than a small one's
     roi: Roi | None = None
     bfloat16_copy: bfloat16.Bfloat16Copy | None = None
 
@@ -108,18 +111,25 @@ class View(PatchcoreModel):
         return torch.where(self.roi.pixels(images.shape[-2:], images.device), images, 0)
 
     def size_for(self, frame: Sequence[int]) -> Sequence[int]:
-        return frame if self.zoom == 1 else [round(int(side) * self.zoom) for side in frame]
+        if self.zoom == 1 and not self.in_tiles:
+            return frame  # which an export may leave open
+        size = [round(int(side) * self.zoom) for side in frame]
+        return self.recipe.tiling.rounded(size) if self.in_tiles and self.recipe.tiling else size
 
     def look_at(self, frames: Tensor, normalisation: Normalisation) -> Patches:
         """At this view's own size and normalisation."""
-        if self.zoom != 1:
-            frames = Steps([v2.Resize(self.size_for(frames.shape[-2:]))])(frames)
-        return self.patches(self.embed(self.recipe.normalisation.convert(frames, normalisation)))
+        if tuple(size := self.size_for(frames.shape[-2:])) != frames.shape[-2:]:
+            frames = Steps([v2.Resize(size)])(frames)
+        images = self.painted_over(self.recipe.normalisation.convert(frames, normalisation))
+        if not (self.in_tiles and self.recipe.tiling) or self.tiler:
+            return self.patches(self.embed(images))
+        return self.patches(
+            self.recipe.tiling.embed(self.embed, images, None if self.roi is None else self.roi.touched(size))
+        )
 
     def embed(self, images: Tensor) -> Tensor:
         """[batch, dim, rows, columns]: the patch embeddings of images as the backbone takes them."""
         self.backbone_weights.ensure()
-        images = self.painted_over(images)
         if self.tiler:
             images = self.tiler.tile(images)
         with torch.no_grad():
@@ -149,20 +159,27 @@ class View(PatchcoreModel):
     def distances(self, patches: Patches, with_rows: bool = False) -> Distances:
         batch, n, dim = patches.rows.shape
         with nullcontext() if torch.compiler.is_compiling() else full_precision(self.bank.device):
-            rows = self.bank.whiten(patches.rows.flatten(0, 1))
-            if self.graph_search is None:
+            rows = patches.rows.flatten(0, 1)
+            if self.averages_worst and self.graph_search is None:
+                parts = (self.bank.cloud.nearest(self.bank.whiten(part))[0] for part in rows.split(_SEARCHED_AT_ONCE))
+                score = self.mean_of_worst(found := torch.cat(list(parts)).view(batch, n))
+            elif self.averages_worst:
+                score = self.mean_of_worst(
+                    found := self.graph_search.distances(self.bank.whiten(rows).reshape(-1, n, dim))
+                )
+            elif self.graph_search is None:
+                rows = self.bank.whiten(rows)
                 found, indices = (part.view(batch, n) for part in self.bank.cloud.nearest(rows))
                 score = self.image_score(found, indices, rows)
-            elif self.averages_worst:
-                score = mean_of_worst(found := self.graph_search.distances(rows.reshape(-1, n, dim)))
             else:
-                found, score = self.graph_search(rows.reshape(-1, n, dim), self.num_neighbors)
+                found, score = self.graph_search(self.bank.whiten(rows).reshape(-1, n, dim), self.num_neighbors)
         found, score = found.to(self.memory_bank.device), score.to(self.memory_bank.device)
         with_rows = with_rows or self.taught.awaited or len(self.taught) > 0
         return Distances(found, patches.grid, score, self.farthest(patches, found) if with_rows else None)
 
     def farthest(self, patches: Patches, distances: Tensor) -> Tensor:
-        places = distances.topk(min(_CANDIDATES, distances.shape[1])).indices
+        n = distances.shape[1]
+        places = distances.topk(min(n, max(_CANDIDATES[0], min(n // 16, _CANDIDATES[1])))).indices
         return patches.rows.gather(1, places[..., None].expand(-1, -1, patches.rows.shape[2]))
 
     def raised(self, seen: Distances) -> Distances:
@@ -172,9 +189,8 @@ class View(PatchcoreModel):
         likeness = self.taught.likeness(self.bank, seen.rows) if seen.likeness is None else seen.likeness
         before, places = seen.patches.topk(seen.rows.shape[1])
         after = before * factors(likeness.to(before.device), self.taught.gain.to(before))
-        worst = worst_count(seen.patches.shape[1]) if self.averages_worst else 1
-        patches = seen.patches.scatter(1, places, after)
-        ratio = patches.topk(worst).values.sum(1) / seen.patches.topk(worst).values.sum(1).clamp_min(1e-20)
+        patches, worst = seen.patches.scatter(1, places, after), self.mean_of_worst if self.averages_worst else _worst
+        ratio = worst(patches) / worst(seen.patches).clamp_min(1e-20)
         return seen._replace(patches=patches, score=seen.score * ratio)
 
     def middles(self, grid: Sequence[int]) -> np.ndarray:
@@ -188,8 +204,8 @@ class View(PatchcoreModel):
 
         def spread(values: Tensor) -> Tensor:
             on_grid = values if slots is None else functional.pad(values, (0, 1)).index_select(1, slots)
-            heat = self.anomaly_map_generator(on_grid.reshape(-1, 1, *grid), self.size_for(size))
-            return heat if self.zoom == 1 else functional.interpolate(heat, size, mode="bilinear")
+            heat = self.anomaly_map_generator(on_grid.reshape(-1, 1, *grid), own := self.size_for(size))
+            return heat if tuple(own) == tuple(size) else functional.interpolate(heat, size, mode="bilinear")
 
         if self.roi is None:
             return spread(distances)
@@ -200,7 +216,7 @@ class View(PatchcoreModel):
     def image_score(self, distances: Tensor, indices: Tensor, patches: Tensor) -> Tensor:
         """PatchCore's is the worst distance (s*), discounted when its nearest point (m*) has close neighbours."""
         if self.averages_worst:
-            return mean_of_worst(distances)
+            return self.mean_of_worst(distances)
         score, worst = distances.max(1)
         cloud = self.bank.cloud
         if (support := min(self.num_neighbors, len(cloud))) == 1:
@@ -211,14 +227,14 @@ class View(PatchcoreModel):
         to_neighbors = torch.linalg.vector_norm(neighbors - patches[worst, None], dim=2)
         return (1 - to_neighbors.softmax(1)[:, 0]) * score
 
+    def mean_of_worst(self, distances: Tensor) -> Tensor:
+        """[batch] from [batch, n]."""
+        count = max(1, int(WORST_SHARE * distances.shape[1]))
+        return distances.topk(min(count, _MOST_WORST) if self.in_tiles else count).values.mean(1)
 
-def worst_count(patches: int) -> int:
-    return max(1, int(WORST_SHARE * patches))
 
-
-def mean_of_worst(distances: Tensor) -> Tensor:
-    """[batch] from [batch, n]."""
-    return distances.topk(worst_count(distances.shape[1])).values.mean(1)
+def _worst(distances: Tensor) -> Tensor:
+    return distances.amax(1)
 
 
 def is_traced() -> bool:

@@ -22,13 +22,15 @@ _MARGIN, _ALTERED_MARGIN = 2.0, 1.5  # times the farthest photo's distance, and 
 _LEAST_GAP, _GAP = 0.55, 2.5  # between products: at least this, and so many times that between neighbouring photos
 _CLUSTERED = 2000  # photos at most, since the work grows with their square
 _USUAL = 48
+_AT_ONCE = 1 << 14  # patches
 _PARTS = ("anchors", "limit", "tints", "tint_limit", "usual")
 
 
 def look_of(rows: Tensor, scale: float) -> Tensor:
     """[batch, dim] from the patches, [batch, n, dim]. A blank frame has hardly any spread, which sets it far apart."""
     mean = (rows := rows.float()).mean(1)
-    variance = (rows - mean[:, None]).square().sum(2).mean(1, keepdim=True)
+    squares = [(part - mean[:, None]).square().sum(2) for part in rows.split(_AT_ONCE, 1)]
+    variance = torch.cat(squares, 1).mean(1, keepdim=True)
     return scale * mean * (variance + 1e-6 * mean.square().sum(1, keepdim=True) + 1e-20).rsqrt()
 
 

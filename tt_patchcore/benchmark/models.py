@@ -22,6 +22,7 @@ from tt_patchcore.images.geometry import to_photo
 from tt_patchcore.images.reading import read_image
 from tt_patchcore.images.resize import keep_antialiasing
 from tt_patchcore.inspection.configs import read_model_section
+from tt_patchcore.inspection.inference import PRESETS
 from tt_patchcore.inspection.training import train
 from tt_patchcore.learning.fitting import split
 from tt_patchcore.lightning_model import TTPatchcore
@@ -42,7 +43,7 @@ def _vit_small_dinov2_by_facebook(**options: Any) -> nn.Module:
 def describe(name: str, backbone: str, image_size: int | None) -> tuple[type, dict[str, Any]]:
     """The class and the arguments that a name or a config stands for. `backbone` is for `patchcore`."""
     named: dict[str, tuple[type, dict[str, Any]]] = {
-        "default": (TTPatchcore, {}),
+        **{preset: (TTPatchcore, {"preset": preset}) for preset in PRESETS},
         "patchcore": (Patchcore, {"backbone": backbone}),
         "anomalydino": (AnomalyDINO, {"encoder_name": _vit_small_dinov2_by_facebook.__name__}),
         "padim": (Padim, {}),

@@ -19,7 +19,6 @@ from tt_patchcore.images.finding import find_images
 from tt_patchcore.inspection.inference import pick_device
 from tt_patchcore.learning.photos import Photos
 from tt_patchcore.lightning_model import TTPatchcore
-from tt_patchcore.view import mean_of_worst
 from ttpc.fitting import make_solver
 from ttpc.storage import check_version, write_text
 from ttpc.support.checks import check_range, positive_int
@@ -140,7 +139,7 @@ def measure(run: Run, features: Features, photos: PhotoSet, setup: Setup) -> dic
     fitted = _clock(features.train)
     distances = torch.stack([bank.distances(image) for image in features.test])
     searched = _clock(features.train)
-    scores = mean_of_worst(distances) if view.averages_worst else distances.amax(1)
+    scores = view.mean_of_worst(distances) if view.averages_worst else distances.amax(1)
     return {
         "parameters": bank.parameters,
         "bytes": bank.nbytes,

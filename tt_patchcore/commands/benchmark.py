@@ -45,7 +45,7 @@ def benchmark(
         bank_bytes: Bank sizes in bytes, in place of the ratios.
         image_size: The side that images are resized to; by default each model's own.
         position_weight: How much a patch's place counts, in every bank.
-        models: Any of default (what train makes), anomalib's patchcore, anomalydino and padim, and configs' files.
+        models: Any of train's presets default and fast, anomalib's patchcore, anomalydino and padim, and configs.
         photos: The most training photos to draw from each set.
         taught: Numbers of defective test photos to teach our models, each in five draws.
     """

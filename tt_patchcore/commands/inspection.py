@@ -44,6 +44,12 @@ def train(
     print(f"{output}: {Path(output).stat().st_size:,} bytes, of which the bank has {done.model.bank_nbytes:,}.")
     print(f"Trained on {len(done.trained_on):,} images with {backbones}.", end=" ")
     print(f"One image takes {1000 * done.seconds:.0f} ms here.")
+    seen = "No painted speck was found on every photo tried, so expect it to see only gross defects."
+    if done.smallest_defect:
+        seen = (
+            f"By painted specks, the smallest defect that it can be expected to see is {done.smallest_defect} pixels."
+        )
+    print(f"It sees the photos at a scale of {done.scale:.2g}. {seen}")
     if left_out := sorted({*done.left_out, *done.calibration.left_out}):
         print(f"Left out, as unlike all the others:{listed(left_out)}")
     source = (

@@ -31,7 +31,9 @@ class FeatureOptions(TypedDict, total=False):
     """How photos become patches."""
 
     roi: Annotated[str | None, "An image that is white where to inspect, drawn on a photo at any resolution."]
-    image_size: Annotated[list[int] | None, "One side, or a height and a width; by default 256, and 448 for DINOv2."]
+    image_size: Annotated[list[int] | None, "One side, or a height and a width; by default photos keep their shape."]
+    smallest_defect: Annotated[float | None, "Its width in the photo's pixels, from which the scale is chosen."]
+    preset: Annotated[str | None, "default, or fast, in which DINOv2 sees a quarter of the pixels."]
     precision: Annotated[str | None, "The backbone's: float32, float16 or bfloat16."]
     backbone: Annotated[str | None, "A timm model or facebook/dinov2-small; by default that, with resnet18 as a view."]
     extra_views: Annotated[list[str] | None, "More backbones, each with its own bank, or none."]
@@ -71,7 +73,9 @@ def model_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
     written = read_model_section(config, [tt_patchcore.TTPatchcore])[1] if config else {}
     if "coreset_sampling_ratio" in flags:  # the model would let the config's bytes override it
         written.pop("bank_bytes", None)
+    if "smallest_defect" in flags:
+        written.pop("image_size", None)
     if "backbone" in flags and flags["backbone"] != written.get("backbone"):
-        for name in ("layers", "backbone_weights", "extra_views"):
+        for name in ("layers", "backbone_weights", "extra_views", "view_sizes"):
             written.pop(name, None)
     return written | flags

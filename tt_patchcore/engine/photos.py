@@ -19,7 +19,7 @@ from torchvision.transforms import v2
 from tt_patchcore.batches import current_loader
 from tt_patchcore.images.geometry import follow
 from tt_patchcore.images.guard import stock_datasets, upright_size
-from tt_patchcore.images.steps import Size, flatten, steps_of
+from tt_patchcore.images.steps import Size, flatten, resized_size, steps_of
 
 _BATCH_HOOKS = [f"on_{stage}_batch_start" for stage in ("train", "validation", "test", "predict")]
 _SAME = 0.02  # of the pixels' spread: two resizes may round differently
@@ -130,10 +130,7 @@ def _has_stock_hooks(pre_processor: Any) -> bool:
 
 
 def _resized_size(pre_processor: Any) -> Size | None:
-    """The size, if the pre-processing begins with a resize to a fixed one."""
-    steps = steps_of(pre_processor) if _has_stock_hooks(pre_processor) else []
-    size = steps[0].size if steps and isinstance(steps[0], v2.Resize) else None
-    return (size[0], size[1]) if size and len(size) == 2 else None
+    return resized_size(pre_processor) if _has_stock_hooks(pre_processor) else None
 
 
 def _steps_done(loader: Any) -> list[Any]:

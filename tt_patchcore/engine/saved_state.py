@@ -22,7 +22,7 @@ from tt_patchcore.thresholds import FalseAlarmPostProcessor, set_rate
 from tt_patchcore.verdict.limits import has_threshold
 from ttpc.storage import check_version
 
-VERSION = 4  # has the views as one list, a learned range, and taught defects
+VERSION = 4  # has the views as one list, a learned range, tiles, and taught defects
 _FOR_FITTING = ("coreset_sampling_ratio", "bank_bytes", "bank_dtype", "whiten", "position_weight")
 _POST_DEFAULTS = {
     **dict.fromkeys(("enable_normalization", "enable_thresholding", "enable_threshold_matching"), True),
@@ -50,6 +50,8 @@ def save(model: Any, checkpoint: dict[str, Any]) -> None:
         "fitted_with": {name: arguments.get(name) for name in _FOR_FITTING},
         "photo_size": inner.photo_size,
         "learned": sorted(inner.learned),
+        "shapes": inner.shapes,
+        "in_tiles": inner.views[0].in_tiles,
         "zooms": [view.zoom for view in inner.views],
         "roi": inner.roi and inner.roi.state(),
         "tiler": _tiler_state(inner.tiler),
@@ -128,7 +130,8 @@ class Restorer:
                 "extra_views of training, or use TTPatchcore.load_from_checkpoint(path)."
             )
         for view, zoom in zip(inner.views, zooms, strict=True):
-            view.zoom = zoom
+            view.zoom, view.in_tiles = zoom, own.get("in_tiles", False)
+        inner.shapes = own.get("shapes")
         self.load_processors(checkpoint, components.trained_normalisation(checkpoint), by_trainer)
         self._match_processors(checkpoint)
         if "backbones" in own:

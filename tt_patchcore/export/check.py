@@ -4,6 +4,7 @@ The probe looks nothing like a good part, so its normalised score and map are 1 
 traced with more outputs, which the file then loses: the raw score and map, and what the frame check saw and said.
 """
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -98,7 +99,9 @@ def require(model: Any, run: Runner, sizes: Sequence[Sequence[int]], rounded: bo
     for size in sizes:
         photos = probe_image(model, size).repeat(batch, 1, 1, 1)
         try:
-            expected = run_model(model, photos)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "A photo of .* has another aspect ratio")
+                expected = run_model(model, photos)
         except Exception as error:  # a backbone, or the user's pre-processing, may refuse a size in any way
             raise ProbeError(
                 f"The model cannot score a probe image of {size[1]} x {size[0]} pixels: {error}"

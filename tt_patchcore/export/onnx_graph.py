@@ -27,6 +27,8 @@ def trace(model: Any, export: Callable[..., Path], input_size: Any, options: Map
     """The checked graph, with its metadata and the raw outputs. `export` is anomalib's `to_onnx`, with `options`."""
     require("export", "onnx", "onnxscript")
     size = tuple(input_size or check.photo_size(model))
+    if model.model.shapes and (fault := model.model.other_shape(size)):
+        raise check.ExportError(f"An input {fault}. Give an input_size of that shape, or none.")
     options = {"opset_version": _OPSET, "verbose": False, **options, "external_data": False}
     model.eval()
     # A graph cannot refuse a photo that the roi does not fit, except by its size.
@@ -72,7 +74,9 @@ def require(extra: str, *packages: str) -> None:
 def probes(model: Any, graph: Any) -> tuple[list[tuple[int, int]], int]:
     """The sizes and the batch size to check a graph at."""
     batch, _, height, width = (axis.dim_value for axis in _input_axes(graph))
-    sizes = [check.photo_size(model), *(_OTHER_SIZES if model.model.roi is None else ())]
+    sizes = [usual := check.photo_size(model), *(_OTHER_SIZES if model.model.roi is None else ())]
+    if model.model.shapes:  # it flags any other shape
+        sizes[1:] = [(round(0.7 * usual[0]), round(0.7 * usual[1]))] * (model.model.roi is None)
     return list(dict.fromkeys((height or rows, width or columns) for rows, columns in sizes)), batch or 1
 
 

@@ -11,10 +11,12 @@ from torch import fx, nn
 
 from tt_patchcore.features import dinov2
 from tt_patchcore.features.normalisation import IMAGENET, Normalisation
+from tt_patchcore.features.tiles import Tiling
 from tt_patchcore.features.weights import LITE0
 from tt_patchcore.features.weights import BackboneWeights as BackboneWeights  # Torch exports name it here
 
 LITE0_LAYERS = ("blocks.2", "blocks.4")
+_CNN_TILING = Tiling(32, 24 * 24)
 _OWN = "a module: "
 
 
@@ -30,10 +32,14 @@ class Recipe:
     tokens: bool = False
     blur: int = 4  # of the map, in pixels: half a patch
     look_scale: float = 1.0  # brings the distances between whole images to a CNN's
+    speck: int = 8  # the pixels that a defect must span: a patch
+    tiling: Tiling | None = _CNN_TILING  # None for a backbone that may take only one size
 
 
 # Middle blocks find more than the last. Adding blocks.9 costs a quarter more time, for 0.002 of image AUROC.
-_DINOV2 = Recipe(("blocks.3", "blocks.5", "blocks.7"), 448, tokens=True, blur=7, look_scale=2.5)
+_DINOV2 = Recipe(
+    ("blocks.3", "blocks.5", "blocks.7"), 448, tokens=True, blur=7, look_scale=2.5, speck=7, tiling=Tiling(14, 38 * 38)
+)
 
 
 def recipe_for(backbone: str | nn.Module) -> Recipe:
@@ -63,6 +69,8 @@ def build(backbone: str | nn.Module, layers: Sequence[str] | None) -> tuple[Any,
     record = getattr(network if isinstance(backbone, str) else backbone, "pretrained_cfg", {})
     if len(record.get("mean", ())) == len(record.get("std", ())) == 3:
         recipe = replace(recipe, normalisation=Normalisation(tuple(record["mean"]), tuple(record["std"])))
+    if backbone != dinov2.NAME and (not isinstance(backbone, str) or record.get("fixed_input_size")):
+        recipe = replace(recipe, tiling=None)
     return extractor.eval(), recipe
 
 

@@ -17,6 +17,7 @@ _CHANCES = {"light": 0.25, "jpeg": 0.25, "focus": 0.25, "tilt": 0.7}  # a tilt c
 _GAINS = (0.72, 1.3)  # alike in all channels, so that a wrong colour stays a defect
 _QUALITIES = (60, 92)
 _BLURS, _BLURRED_SIDE = (0.5, 1.3), 512  # a Gaussian's deviation in pixels, which grows with photos past that side
+_LONG = 2  # times as long as wide
 _TILTS = (1.5, 6.5)  # degrees, either way
 # Copies: of each photo, and of all together at least, but of one photo at most
 _COPIES, _TURNED_COPIES = (0.5, 32, 4), (1, 96, 24)
@@ -40,11 +41,19 @@ def copy_numbers(place: int, photos: float, kinds: Sequence[str]) -> range:
     return range(math.ceil(place * each), math.ceil((place + 1) * each))
 
 
-def alter(photo: Tensor, kinds: Sequence[str], number: int, seed: int, inside: np.ndarray | None = None) -> Tensor:
+def alter(
+    photo: Tensor,
+    kinds: Sequence[str],
+    number: int,
+    seed: int,
+    inside: np.ndarray | None = None,
+    by_shape: bool = False,
+) -> Tensor:
     """Copy `number` of a photo, [3, height, width] in [0, 1]. Nothing of it comes from outside the mask `inside`.
 
     The copies take turns at having each kind of change, and have each other kind now and then. What a turn brings into
-    view continues the photo, mirrored or repeated: a blank border would be learned as normal.
+    view continues the photo, mirrored or repeated: a blank border would be learned as normal. `by_shape`
+    tilts a long photo less, whose ends would leave the frame.
     """
     rng, others = random.Random(f"{seed} {number}"), [kind for kind in kinds if kind != "rotation"]
     due = others[number % len(others)] if others else None
@@ -56,6 +65,7 @@ def alter(photo: Tensor, kinds: Sequence[str], number: int, seed: int, inside: n
         pixels, middle = _extended(pixels, inside)
 
     angle, border = rng.choice([-1, 1]) * rng.uniform(*_TILTS) * ("tilt" in chosen), rng.choice(_BORDERS)
+    angle *= min(1, _LONG * min(height, width) / max(height, width)) if by_shape else 1
     if "rotation" in kinds:  # a repeated edge would fill whole corners with streaks
         angle, border = 360 * _GOLDEN * (number + 1), cv2.BORDER_REFLECT
     if angle:

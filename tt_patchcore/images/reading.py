@@ -173,7 +173,7 @@ def from_pixels(pixels: np.ndarray, bit_depth: int) -> Tensor:
 
 
 def _decode(image: Image.Image, bit_depth: int) -> Tensor:
-    if not _is_deep(image):
+    if not is_deep(image):
         return from_pixels(_plain_pixels(image), bit_depth)
     planes = from_pixels(_deep_pixels(image), bit_depth)
     if _tiff_tag(image, ExifTags.Base.PhotometricInterpretation) == _WHITE_IS_ZERO:
@@ -194,7 +194,7 @@ def needs_care(path: StrPath) -> bool:
     """
     with naming(path), Image.open(path) as image:
         first = image.tell()
-        return _only_page(image).tell() != first or _is_deep(image) or _orientation(image) in range(2, 9)
+        return _only_page(image).tell() != first or is_deep(image) or _orientation(image) in range(2, 9)
 
 
 def _orientation(image: Image.Image) -> int | None:
@@ -217,7 +217,7 @@ def _tiff_tag(image: Image.Image, tag: int) -> Any:
     return image.getexif().get(tag) if image.format == "TIFF" else None
 
 
-def _is_deep(image: Image.Image) -> bool:
+def is_deep(image: Image.Image) -> bool:
     # Pillow opens 16-bit colour as 8-bit RGB, so there only the decoder's arguments or the TIFF tags tell.
     arguments = image.tile[0][3] if getattr(image, "tile", None) else ""  # type: ignore[attr-defined]
     if image.format == "TIFF":

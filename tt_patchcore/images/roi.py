@@ -109,6 +109,10 @@ class Roi:
         """[height, width] booleans: the region in a pre-processed image."""
         return self._tensor("pixels", size, device)
 
+    def touched(self, size: Sequence[int]) -> np.ndarray:
+        """[height, width] booleans: the pixels that it reaches into."""
+        return cv2.resize(self._inside.astype(np.float32), (size[1], size[0]), interpolation=cv2.INTER_AREA) > 0
+
     def layout(self, grid: Sequence[int], device: torch.device) -> Layout:
         return Layout(self._tensor("patches", grid, device), self._tensor("slots", grid, device))
 

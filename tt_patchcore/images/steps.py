@@ -30,7 +30,14 @@ class Stretch(v2.Transform):
         return tv_tensors.wrap(stretched, like=inpt) if isinstance(inpt, tv_tensors.TVTensor) else stretched
 
     def undo(self, image: torch.Tensor) -> torch.Tensor:
-        return image * (self.high - self.low) + self.low
+        return image if (self.low, self.high) == (0, 1) else image * (self.high - self.low) + self.low
+
+
+def resized_size(pre_processor: Any) -> Size | None:
+    """The size, if the pre-processing begins with a resize to a fixed one."""
+    steps = steps_of(pre_processor)
+    size = steps[0].size if steps and isinstance(steps[0], v2.Resize) else None
+    return (size[0], size[1]) if size and len(size) == 2 else None
 
 
 def stretch_of(pre_processor: Any) -> Stretch:

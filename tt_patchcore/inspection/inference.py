@@ -22,20 +22,29 @@ RECOMMENDED: dict[str, Any] = {
     "bank_dtype": "int4",
     "precision": "bfloat16",
 }
+# DINOv2 takes most of the time, which follows its pixels. configs/fast.yaml says the same.
+PRESETS: dict[str, dict[str, Any]] = {"default": {}, "fast": {"view_sizes": [224, 256]}}
 
 
 def pick_device(name: str) -> torch.device:
     return torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
 
 
-def new_model(**options: Any) -> TTPatchcore:
+def new_model(preset: str | None = None, **options: Any) -> TTPatchcore:
     """An untrained model that gives the same bank each time. With no backbone named, it is the `RECOMMENDED` one."""
     options = {"seed": 0, **options}
+    if preset is not None and preset not in PRESETS:
+        raise ValueError(f"There is no preset {preset!r}. Choose from {', '.join(PRESETS)}.")
+    fixed = [
+        name for name in ("backbone", "extra_views", "image_size", "pre_processor") if options.get(name) is not None
+    ]
+    if (sizes := PRESETS[preset or "default"]) and fixed:
+        raise ValueError(f"The preset {preset} chooses the views and their sizes. Leave {fixed[0]} out, or the preset.")
     if options.get("backbone") is not None:
         return TTPatchcore(**options)
     if not means_lite0(options.get("backbone_weights"), options.get("layers")):
         size = {"bank_bytes": None} if "coreset_sampling_ratio" in options else {}
-        model = TTPatchcore(**{**RECOMMENDED, **size, **options, "backbone": RECOMMENDED["backbone"]})
+        model = TTPatchcore(**{**RECOMMENDED, **sizes, **size, **options, "backbone": RECOMMENDED["backbone"]})
         try:
             for view in model.model.views:
                 view.backbone_weights.ensure()

@@ -17,7 +17,7 @@ from tt_patchcore.images.frames import Frame, read_frame
 from tt_patchcore.images.geometry import to_photo
 from tt_patchcore.images.reading import UnreadableImageError, check_bit_depth
 from tt_patchcore.inspection.inference import evaluating, load_model
-from tt_patchcore.inspection.kinds import with_kinds
+from tt_patchcore.learning.kinds import with_kinds
 from tt_patchcore.learning.photos import frame_of
 from tt_patchcore.lightning_model import TTPatchcore
 from tt_patchcore.thresholds import adjusted
@@ -112,6 +112,8 @@ class Inspector:
 
     def inspect(self, image: Tensor, name: str) -> Inspection:
         """Inspect `image` as `read_image` gives it, unchecked. Errors call it `name`."""
+        if self.model.model.shapes and (fault := self.model.model.other_shape(image.shape[-2:])):
+            raise UnreadableImageError(f"{name} {fault}, and would be squashed. Crop it, or train on such photos.")
         # The search prepares itself on first use and torch spreads one frame over all cores, so frames take turns.
         with self._lock, evaluating(self.model):
             raw = Findings.of(self.model.model(frame_of(self.model, image, name)))

@@ -1,8 +1,6 @@
 """From a folder of good parts to a checkpoint with a threshold."""
 
 import os
-import statistics
-import time
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,14 +8,16 @@ from typing import Any
 
 from tt_patchcore.images.alterations import EVERYDAY
 from tt_patchcore.images.finding import Paths, find_images
+from tt_patchcore.images.guard import upright_size
 from tt_patchcore.images.reading import open_image
 from tt_patchcore.inspection.audit import LEAST_TO_JUDGE, rank
 from tt_patchcore.inspection.inference import evaluating, new_model, pick_device
 from tt_patchcore.inspection.inspector import Inspector
 from tt_patchcore.inspection.report.taught import write_taught
+from tt_patchcore.inspection.specks import try_specks
 from tt_patchcore.learning import fitting, screening
 from tt_patchcore.learning.calibration import Calibration, scores_of, set_thresholds
-from tt_patchcore.learning.framing import fit_frame
+from tt_patchcore.learning.framing import fit_frame, scale_of
 from tt_patchcore.learning.photos import Photos, Scored
 from tt_patchcore.learning.teaching import Teaching, find_lessons, teach_from
 from tt_patchcore.lightning_model import TTPatchcore
@@ -26,7 +26,7 @@ from ttpc.storage import StrPath
 from ttpc.support.commands import refuse_overwrite
 from ttpc.support.progress import progress_bar
 
-_TIMED_IMAGES = 3
+_SPECKLED = 3  # photos
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,9 @@ class Training:
         calibration: The threshold, and its errors on the images that set it.
         left_out: Good images that as a whole are unlike all others, such as a black frame. They were not used.
         products: The images of each product, if they seem to show several.
+        scale: The pixels that the finest view sees for each of a photo's, along a side.
+        smallest_defect: The least width, in a photo's pixels, at which a painted speck of clear contrast was found on
+            each of three good photos. None if no speck was.
         teaching: What was learned from defects, if any were taught.
     """
 
@@ -60,6 +63,8 @@ class Training:
     calibration: Calibration
     left_out: list[Path]
     products: list[list[Path]] = field(repr=False)
+    scale: float = 1.0
+    smallest_defect: int | None = None
     teaching: Teaching | None = None
     _held: Scored = field(default_factory=list, repr=False)  # as banks without them measured them
 
@@ -74,6 +79,7 @@ def train(
     device: str = "auto",
     calibrate_on_defects: bool = False,
     learn_defects: bool = False,
+    preset: str | None = None,
     **options: Any,
 ) -> Training:
     """Train on the images in `good` (files or folders), some of which are held out to set the threshold.
@@ -88,6 +94,7 @@ def train(
         device: Where to compute; `auto` takes a GPU if there is one.
         calibrate_on_defects: Whether `defects` help to place the threshold, as in `calibrate`.
         learn_defects: Whether to learn them, as in `teach`. A page beside `output` shows what was learned.
+        preset: `default`, or `fast`, in which DINOv2 sees a quarter of the pixels.
         options: Arguments of `TTPatchcore`. Here the default is DINOv2 with resnet18 as a second view, in four-bit
             banks of under 1 MB together; `tolerate` has light, jpeg, focus and tilt; and the seed is 0.
     """
@@ -100,7 +107,7 @@ def train(
     _check_files([*files, *bad, *lessons], output, options)
     files = screening.distinct(files)
     fitting.check_count(len(files), hold_out)
-    model = new_model(**{"tolerate": EVERYDAY, **options}).to(pick_device(device))
+    model = new_model(preset, **{"tolerate": EVERYDAY, **options}).to(pick_device(device))
     if not hasattr(model.post_processor, "false_alarm_rate"):
         raise ValueError("train sets a threshold with the default post-processor. Leave post_processor=True.")
     rate = model.post_processor.false_alarm_rate or DEFAULT_FALSE_ALARM_RATE
@@ -137,19 +144,24 @@ def train(
             for file in bad:
                 caught += [file] * (inspector(file).verdict == "defective")
                 advance()
-    alarms = calibration.false_alarms
+    alarms, scale = calibration.false_alarms, scale_of(model, upright_size(str(files[0])))
+    by_score = scores_of(model, measured).argsort().tolist()  # those in the middle are neither easy nor flagged anyway
+    usual = [measured[row][0] for row in by_score[max(0, (len(by_score) - _SPECKLED) // 2) :][:_SPECKLED]]
+    speck, seconds = try_specks(inspector, usual, scale, photos.seed)
     return Training(
         model,
         learned,
         held_out=sorted(file for file, _ in measured if file not in calibration.left_out),
         false_alarm_rate=(alarms.errors + 1) / (alarms.total + 1),
-        seconds=statistics.median(_seconds(inspector, file) for file in files[:_TIMED_IMAGES]),
+        seconds=seconds,
         suspects=[image.file for image in ranked if image.verdict == "suspect"],
         caught=caught,
         missed=[file for file in bad if file not in caught],
         calibration=calibration,
         left_out=strays,
         products=products,
+        scale=scale,
+        smallest_defect=speck,
         teaching=teaching,
         _held=measured,
     )
@@ -169,9 +181,3 @@ def _check_files(photos: list[Path], output: StrPath | None, options: dict[str, 
     Path(output).parent.mkdir(parents=True, exist_ok=True)
     if not os.access(Path(output).parent, os.W_OK):
         raise PermissionError(f"{output} lies in a folder that cannot be written to. Name another.")
-
-
-def _seconds(inspector: Inspector, file: Path) -> float:
-    start = time.perf_counter()
-    inspector(file)
-    return time.perf_counter() - start

@@ -12,6 +12,8 @@ from ttpc.support.checks import positive_int
 from ttpc.support.progress import progress_bar
 
 _HELD_SHARE = 0.2  # of the images, unless the false-alarm rate needs more
+_MOST_HELD = 500  # likewise, since their distances stay in memory
+_USUAL_PATCHES = 1024
 _FEW, _FOLDS = 64, 3  # with fewer images none can be spared, so each is scored by a bank of the other folds
 
 
@@ -24,7 +26,7 @@ def check_count(images: int, hold_out: int | None) -> None:
 
 def held_count(images: int, rate: float) -> int:
     needed = math.ceil(1 / rate - 1 - 1e-9)
-    return min(max(needed, round(_HELD_SHARE * images)), images // 2)
+    return min(max(needed, min(_MOST_HELD, round(_HELD_SHARE * images))), images // 2)
 
 
 def split(files: Sequence[Path], hold_out: int | None, rate: float, seed: int) -> list[list[Path]]:
@@ -41,9 +43,10 @@ def learn(photos: Photos, files: Sequence[Path], folds: Sequence[Sequence[Path]]
     """Fit the banks. Returns the images in them, and images that were measured by banks without them."""
     model, measured = photos.model, []
     learned = [file for file in files if file not in folds[-1]]
+    few = len(folds) > 1 and len(files) * _times_usual(photos, files) < _FEW
     for fold in folds:
         collect(photos, learned, model.tolerate, without=fold)
-        model.fit_banks()
+        model.fit_banks(few)
         model.model.forget_embeddings()
         measured += photos.measure(fold, "Calibrating" if len(folds) == 1 else None)
     screening.remember(model, learned)
@@ -58,11 +61,17 @@ def collect(
     They go in an order of their content, so a bank depends neither on their names nor on a loader's shuffling.
     """
     order = photos.summaries(files)[:, 0].argsort(stable=True).tolist()
+    count = shares * len(files) * _times_usual(photos, files)  # or a few strips would get four copies each
     with progress_bar("Learning", len(files), bool(kinds)) as advance:
         for place, file in enumerate(files[row] for row in order):
-            for copy in () if file in without else (None, *copy_numbers(place, shares * len(files), kinds)):
+            for copy in () if file in without else (None, *copy_numbers(place, count, kinds)):
                 photos.model.model.collect(photos.features(file, copy, kinds), altered=copy is not None)
             advance()
+
+
+def _times_usual(photos: Photos, files: Sequence[Path]) -> int:
+    """A large photo counts as so many."""
+    return max(1, min(own.rows.shape[1] for own in photos.features(files[0]).views) // _USUAL_PATCHES)
 
 
 def screen_waiting(photos: Photos) -> list[Path]:

@@ -38,7 +38,7 @@ class Model(Protocol):
 
     def check_budget(self, features: Features) -> None: ...
 
-    def fit_banks(self) -> None: ...
+    def fit_banks(self, few: bool = False) -> None: ...
 
 
 def frame_of(model: Model, photo: Tensor, name: str = "The photo") -> Tensor:
@@ -104,7 +104,8 @@ class Photos:
             photo = self._pixels[source[0]].view(source[1])
         if copy is not None:
             stretch = stretch_of(model.pre_processor)  # a JPEG has too few tones for a narrow range
-            photo = stretch.undo(alter(stretch(photo), kinds, copy, self.seed, inner.roi and inner.roi.mask))
+            inside, shaped = inner.roi and inner.roi.mask, inner.views[0].in_tiles
+            photo = stretch.undo(alter(stretch(photo), kinds, copy, self.seed, inside, shaped))
         if isinstance(source, Path):
             frame = frame_of(model, photo, str(file))
         else:  # the dataset may have resized it, so its size says nothing

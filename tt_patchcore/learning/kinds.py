@@ -7,7 +7,7 @@ import torch
 
 from tt_patchcore.bank.taught import kernel, similarity, size_of
 from tt_patchcore.images.geometry import Placement, place
-from tt_patchcore.lightning_model import TTPatchcore
+from tt_patchcore.learning.photos import Model
 from tt_patchcore.torch_model import Measured
 from tt_patchcore.verdict.regions import Region
 from tt_patchcore.view import Distances, View
@@ -17,7 +17,7 @@ _LEAST, _LEAD = 0.25, 0.07  # cosines. Regions of untaught kinds seldom reach th
 _SIZE_COST = 0.12  # of cosine, for being e times as large or small as a kind's defects
 
 
-def with_kinds(model: TTPatchcore, measured: Measured, regions: list[Region], size: Sequence[int]) -> list[Region]:
+def with_kinds(model: Model, measured: Measured, regions: list[Region], size: Sequence[int]) -> list[Region]:
     """`size` is the photo's. Taught photos without a kind compete as one more kind, which has no name."""
     inner = model.model
     if not (regions and any(names := list(dict.fromkeys(inner.views[0].taught.kinds)))):
