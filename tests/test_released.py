@@ -45,7 +45,7 @@ ROOMS = {
         ["commands"],
         ["", "serving"],
         ["inspection", "benchmark"],
-        ["lightning_model", "checkpoints"],
+        ["lightning_model", "loops", "checkpoints"],
         ["export", "engine"],
         ["learning"],
         ["torch_model"],

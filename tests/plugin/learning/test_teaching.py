@@ -10,6 +10,7 @@ import pytest
 import torch
 from PIL import Image
 
+from tests.helpers import FIXTURES
 from tests.plugin.export.test_export import runner
 from tests.plugin.inspection.test_report import browser, names, visit  # noqa: F401
 from tests.plugin.inspection.test_verdicts import PLAIN, flagged
@@ -218,3 +219,10 @@ def test_the_exports_know_what_was_taught(taught, tmp_path, monkeypatch):
         for name in ("pred_score", "anomaly_map"):
             np.testing.assert_allclose(np.asarray(result[name]).flatten(), getattr(expected, name).flatten(), atol=2e-3)
     assert expected.pred_score[:2].min() > 0.52
+
+
+def test_a_version_4_checkpoint_opens_with_its_shape_range_and_taught_defect():
+    frame = 30_000 + 4 * np.hstack([part(51)[0], part(150)[0]])[:64, :, 0].astype(np.uint16)
+    frame[20:30, 100:110] += 500
+    found = Inspector(FIXTURES / "model_v4.ckpt")(frame)
+    assert (found.raw_score, found.regions[0].kind) == (pytest.approx(1870.1, rel=0.01), "hot")

@@ -16,8 +16,10 @@ import pytest
 from PIL import Image
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.helpers import ROOT, needs_linux
+from tests.helpers import FIXTURES, ROOT, needs_linux
+from tests.plugin.parts import part
 from tests.plugin.serving.conftest import TOKEN, inspect, wait_for
+from tt_patchcore import Inspector
 from tt_patchcore.commands.serve import serve
 from tt_patchcore.serving import server, uploads
 
@@ -170,3 +172,14 @@ def test_sigterm_finishes_what_was_accepted(checkpoint, spot, monkeypatch):
             assert process.wait(120) == 0
         finally:
             process.kill()
+
+
+def test_a_regions_kind_is_in_the_answer_and_another_shape_is_refused(start):
+    client = start(names=["heat"], load=lambda _: Inspector(FIXTURES / "model_v4.ckpt"))
+    frame = 30_000 + 4 * np.hstack([part(51)[0], part(150)[0]])[:64, :, 0].astype(np.uint16)
+    frame[20:30, 100:110] += 500
+    for name, pixels in (("hot.png", frame), ("short.png", frame[:, :100])):
+        Image.fromarray(pixels).save(name)
+    assert inspect(client, Path("hot.png"), "heat").json()["regions"][0]["kind"] == "hot"
+    refused = inspect(client, Path("short.png"), "heat")
+    assert (refused.status_code, "another aspect ratio" in refused.json()["detail"]) == (422, True)
