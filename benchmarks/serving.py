@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,12 +38,13 @@ class Server:
 
 
 @contextmanager
-def serving(checkpoint: str) -> Iterator[Server]:
-    """The checkpoint as the product `0`, with flagged photos kept up to 100 MB."""
+def serving(checkpoint: str, prepare: Callable[[Path], None] = lambda _: None) -> Iterator[Server]:
+    """The checkpoint as the product `0`, with --keep on a folder that `prepare` may fill."""
     with tempfile.TemporaryDirectory() as folder:
+        prepare(Path(folder, "kept"))
         shutil.copy(checkpoint, f"{folder}/0.ckpt")
         program = "import sys, tt_patchcore.cli; sys.exit(tt_patchcore.cli.main())"
-        command = [sys.executable, "-c", program, "serve", folder, "--port=0", f"--keep={folder}/kept", "--keep_mb=100"]
+        command = [sys.executable, "-c", program, "serve", folder, "--port=0", f"--keep={folder}/kept"]
         environment = {name: value for name, value in os.environ.items() if name != "TT_PATCHCORE_TOKEN"}
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
             try:
@@ -58,7 +59,7 @@ def overhead(checkpoint: str, photos: str, *, count: int = 30) -> None:
     """A request against `Inspector` on the same file, in turns: as the photos are, and as JPEGs of five megapixels."""
     inspector, files = Inspector(checkpoint), find_images(photos)
     files = files[:: max(1, len(files) // count)][:count]
-    row("photos", "flagged and kept", "clock", "Inspector, ms", "added, ms: median (quartiles)", "share")
+    row("photos", "recorded and kept", "clock", "Inspector, ms", "added, ms: median (quartiles)", "share")
     with serving(checkpoint) as server:
 
         def clocks() -> np.ndarray:
@@ -74,7 +75,7 @@ def overhead(checkpoint: str, photos: str, *, count: int = 30) -> None:
                     start = clocks()
                     found = (inspector, server.inspect)[side](file)
                     times[number, side] = clocks() - start
-                    kept |= {file} if side and found["kept"] else set()
+                    kept |= {file} if side and found["recorded"] and found["kept"] else set()
             for clock, (direct, served) in zip(("wall", "CPU, client and server"), times.T, strict=True):
                 (low, added, high), usual = np.percentile(served - direct, (25, 50, 75)), np.median(direct)
                 spread = f"{added:.1f} ({low:.1f} to {high:.1f})"
@@ -94,6 +95,7 @@ def products(checkpoint: str, photo: str, *, count: int = 200) -> None:
             time.sleep(1)
         seconds = (server.cpu_seconds() - start) / (count - 1)
         scores |= {server.inspect(Path(photo), name)["raw_score"] for name in range(count)}
+        time.sleep(3)  # the server drops idle tables once a second
         last, peak = server.megabytes(), server.megabytes("VmHWM")
     print(
         f"A file of {Path(checkpoint).stat().st_size:,} bytes. One product: {first:,.0f} MB; {count}: {last:,.0f} MB,"

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from tt_patchcore.commands.benchmark import benchmark
 from tt_patchcore.commands.export import export
 from tt_patchcore.commands.inspection import audit, demo, predict, train
-from tt_patchcore.commands.maintenance import calibrate, compress, teach, update
+from tt_patchcore.commands.maintenance import calibrate, compress, improve, teach, update
 from tt_patchcore.commands.serve import serve
 from ttpc.support.commands import run
 
-_COMMANDS = (train, predict, audit, demo, compress, update, teach, calibrate, export, serve, benchmark)
+_COMMANDS = (train, predict, audit, demo, compress, update, teach, improve, calibrate, export, serve, benchmark)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

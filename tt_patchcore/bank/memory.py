@@ -1,5 +1,6 @@
 """The memory bank: a TT cloud of whitened patches."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -75,6 +76,10 @@ class Bank(nn.Module):
     def nbytes(self) -> int:
         """Every byte that a checkpoint holds of the bank."""
         return self.cloud.nbytes + self.whitening.nbytes + HEADER_BYTES
+
+    def rest(self) -> None:
+        """Give up the search's tables, which the next search makes again. One that is under way keeps its own."""
+        self._cloud = copy.copy(self._cloud)
 
     def whiten(self, patches: Tensor) -> Tensor:
         """Patches as the cloud knows them."""

@@ -93,7 +93,7 @@ class Taught(nn.Module):
         return sum(part.nbytes for part in self.state_dict().values())
 
     def tables(self, bank: Bank) -> Tables:
-        if self._tables is None or self._tables.cloud is not bank.cloud:
+        if (tables := self._tables) is None or tables.cloud is not bank.cloud:
             with torch.inference_mode(False), torch.autocast(bank.device.type, enabled=False):
                 cloud, places = bank.cloud, torch.arange(_SAMPLE, device=bank.device) * _STRIDE
                 points = cloud[places % len(cloud)].cpu().double()
@@ -108,8 +108,13 @@ class Taught(nn.Module):
                     for levels, steps in ((self.spots, self.spot_steps), (self.odd, self.odd_steps))
                 )
                 chosen = spots.flatten(0, 1)[self.chosen.long().to(bank.device)]
-                self._tables = Tables(cloud, mean, whiten, spots, torch.cat([chosen, odd.view(-1, len(mean))]))
-        return self._tables
+                centres = torch.cat([chosen, odd.view(-1, len(mean))])
+                self._tables = tables = Tables(cloud, mean, whiten, spots, centres)
+        return tables
+
+    def rest(self) -> None:
+        """Give up the tables, as the bank does."""
+        self._tables = None
 
     def unit(self, bank: Bank, rows: Tensor) -> Tensor:
         """Patches, [..., dim], as the kernel takes them."""

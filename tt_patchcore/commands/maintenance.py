@@ -1,4 +1,4 @@
-"""`tt-patchcore compress`, `update`, `teach` and `calibrate`."""
+"""`tt-patchcore compress`, `update`, `teach`, `improve` and `calibrate`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -105,6 +105,50 @@ def print_teaching(done: "Teaching", output: str) -> None:
         f"After, each by the others alone: {len(done.caught):,} caught and {len(done.missed):,} missed."
         + listed(done.missed)
     )
+
+
+def improve(
+    checkpoint: opt.Checkpoint,
+    kept: str,
+    *,
+    output: str | None = None,
+    force: bool = False,
+    device: opt.Device = "auto",
+    save_backbone: opt.SaveBackbone = True,
+) -> int:
+    """Make a new checkpoint from the photos that a server kept and its operator filed, and compare it with the old.
+
+    If the new one is worse, nothing is written, and the status is 1.
+
+    Args:
+        kept: The product's folder in the server's --keep, such as kept/bottle.
+        output: The checkpoint to write; by default improved/NAME.ckpt beside the old one, where no server looks.
+        force: Write it even if it is worse.
+    """
+    from tt_patchcore.inspection import improving
+    from tt_patchcore.inspection.report.taught import write_taught
+    from tt_patchcore.learning.screening import listed
+    from ttpc.support.tables import markdown
+
+    output = output or str(Path(checkpoint).parent / "improved" / Path(checkpoint).name)
+    done = improving.improve(model := _load(checkpoint, output, device), Path(kept))
+    if done.suspects:
+        print(f"These passed, but resemble the defects, and are left out. Look at them:{listed(done.suspects)}")
+    if done.teaching and (refused := done.teaching.not_learned):
+        print(f"Not learned now:{listed([f'{file}: {reason}' for file, reason in refused.items()])}")
+    print("Each photo is judged by a model that was made without it. The old model chose the photos, which favours it.")
+    sorts = ("defects missed", "false alarms flagged", "passed photos flagged")
+    rows = zip(sorts, *(map(str, counts) for counts in (done.photos, done.old, done.new)), strict=True)
+    print(markdown(("", "photos", "old", "new"), rows))
+    if done.worse and not force:
+        print(f"The new model is worse: {done.worse}. Nothing is written. Check the filed photos, or give --force.")
+        return 1
+    model.save(output, save_backbone)
+    if done.teaching:
+        write_taught(model, done.teaching, page := Path(output).with_suffix(".taught.html"))
+        print(f"See the spots that it learned: {page}")
+    print(f"{output}: written{f', though {done.worse}' * bool(done.worse)}. To serve it, move it over {checkpoint}.")
+    return 0
 
 
 def calibrate(

@@ -5,13 +5,14 @@ same way. Distance is Mahalanobis's with a ridge, so that the ways in which good
 """
 
 from collections import deque
+from collections.abc import Iterable
 
 import numpy as np
 
 from tt_patchcore.inspection.inspector import Inspection
 from tt_patchcore.lightning_model import TTPatchcore
 
-_WINDOW, _LEAST_RECENT, _LEAST_USUAL = 20, 12, 5
+WINDOW, _LEAST_RECENT, _LEAST_USUAL = 20, 12, 5
 # Times a calibration photo's median distance. Lines of unchanged photos reached 1.4; the gap stops flickering.
 _ON, _OFF = 1.5, 1.25
 
@@ -24,11 +25,11 @@ class Drift:
         message: What `add` last gave.
     """
 
-    def __init__(self, model: TTPatchcore) -> None:
+    def __init__(self, model: TTPatchcore, looks: Iterable[np.ndarray] = (), message: str | None = None) -> None:
+        """`looks` and `message` are where an earlier watch over the same model left off."""
         usual = model.model.frame_check.usual.cpu().numpy().astype(np.float64)
         self.watching = len(np.unique(usual, axis=0)) >= _LEAST_USUAL
-        self.message: str | None = None
-        self._recent: deque[np.ndarray] = deque(maxlen=_WINDOW)
+        self.message, self._recent = message, deque(looks, WINDOW)
         if self.watching:
             self._usual = _Ellipsoid(usual)
             left_out = [_Ellipsoid(np.delete(usual, row, 0)).distance(look) for row, look in enumerate(usual)]

@@ -1,8 +1,10 @@
 """Changing a trained model without its training images: calibrate, update, teach and compress."""
 
+import copy
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -102,31 +104,20 @@ def update(
         why = "to add and to calibrate on, which would set the threshold too low. Keep the calibration images apart."
         screening.refuse_both(files, calibration, why)
     kinds, inner = model.tolerate if tolerate is None else parse_tolerate(tolerate), model.model
-    stores = [view.embedding_store for view in inner.views]
     with (
         _new_bank(model, calibration, false_alarm_rate),
         evaluating(model),
         closing(Photos(model, spill_dir)) as photos,
     ):
-        try:
-            for view, store in zip(inner.views, stores, strict=True):
-                view.embedding_store = store_for(model._bank_settings(), spill_dir or store.directory)
-            photos.read(files)
-            if not accept_unlike and len(inner.frame_check.anchors):
-                cure = "If frames like these are to pass from now on, give accept_unlike"
-                unlike = screening.by_model(model, files, photos.summaries(files), cure, 1 - 0.5 / len(files))
-                files = [file for file in files if file not in unlike]
-            elif not accept_unlike:  # the model is from before the frame check
-                files = screening.by_each_other(files, photos.summaries(files)).kept
-            fitting.collect(photos, files, kinds)
-            for view in inner.views:
-                view.bank.extend(view.embedding_store, model._draw_seed())
-            inner.frame_check.extend(photos.summaries(files))
-            added = photos.measure(files if calibration else [])
-        finally:
-            inner.forget_embeddings()
-            for view, store in zip(inner.views, stores, strict=True):
-                view.embedding_store = store
+        photos.read(files)
+        if not accept_unlike and len(inner.frame_check.anchors):
+            cure = "If frames like these are to pass from now on, give accept_unlike"
+            unlike = screening.by_model(model, files, photos.summaries(files), cure, 1 - 0.5 / len(files))
+            files = [file for file in files if file not in unlike]
+        elif not accept_unlike:  # the model is from before the frame check
+            files = screening.by_each_other(files, photos.summaries(files)).kept
+        add_to_banks(model, photos, files, kinds, spill_dir)
+        added = photos.measure(files if calibration else [])
     screening.remember(model, files)
     above = (scores_of(model, added) > float(raw_limit(model.post_processor, "image"))).tolist() if added else []
     if flagged := [file for (file, _), still in zip(added, above, strict=True) if still]:
@@ -135,6 +126,25 @@ def update(
             "or train again with a larger bank.",
             stacklevel=2,
         )
+
+
+def add_to_banks(
+    model: TTPatchcore, photos: Photos, files: Sequence[Path], kinds: Sequence[str], spill_dir: StrPath | None = None
+) -> None:
+    """`files` that have been read, and copies with those `kinds` of change."""
+    inner = model.model
+    stores = [view.embedding_store for view in inner.views]
+    try:
+        for view, store in zip(inner.views, stores, strict=True):
+            view.embedding_store = store_for(model._bank_settings(), spill_dir or store.directory)
+        fitting.collect(photos, files, kinds)
+        for view in inner.views:
+            view.bank.extend(view.embedding_store, model._draw_seed())
+        inner.frame_check.extend(photos.summaries(files))
+    finally:
+        inner.forget_embeddings()
+        for view, store in zip(inner.views, stores, strict=True):
+            view.embedding_store = store
 
 
 def compress(
@@ -207,15 +217,25 @@ def _new_bank(model: TTPatchcore, calibration: Paths | None, rate: float | None)
         warnings.warn(_STALE, stacklevel=4)
 
 
+def snapshot(model: TTPatchcore) -> Callable[[], None]:
+    """A function that puts back what the model has learned, but for its thresholds."""
+    inner = model.model
+    parts = [inner.frame_check, inner.balance, *(part for view in inner.views for part in (view.bank, view.taught))]
+    before = [copy.deepcopy(part.state_dict()) for part in parts]
+
+    def restore() -> None:
+        for part, state in zip(parts, before, strict=True):
+            part.load_state_dict(state)
+
+    return restore
+
+
 @contextmanager
 def _undone_on_failure(model: TTPatchcore) -> Iterator[None]:
     """The thresholds need no undoing: they are set last."""
-    inner = model.model
-    parts = [inner.frame_check, inner.balance, *(part for view in inner.views for part in (view.bank, view.taught))]
-    before = [part.state_dict() for part in parts]
+    restore = snapshot(model)
     try:
         yield
     except BaseException:
-        for part, state in zip(parts, before, strict=True):
-            part.load_state_dict(state)
+        restore()
         raise

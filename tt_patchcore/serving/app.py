@@ -1,53 +1,56 @@
-"""The routes."""
+"""The application: its threads, its refusals, and the routes that inspect and that tell of the server."""
 
-import asyncio
 import base64
 import hashlib
 import logging
 import threading
 import time
-from collections import Counter
 from collections.abc import AsyncIterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, asynccontextmanager
 from importlib.resources import files
-from pathlib import Path
 from string import Template
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import FileResponse, HTMLResponse, JSONResponse
+from fastapi.responses import HTMLResponse, JSONResponse
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client.exposition import choose_encoder
 from starlette.exceptions import HTTPException as Refused
 
 from tt_patchcore.images.reading import UnreadableImageError
+from tt_patchcore.serving import results
+from tt_patchcore.serving.connections import Lingering, unless_gone
 from tt_patchcore.serving.guard import check_caller
-from tt_patchcore.serving.history import CARDS
 from tt_patchcore.serving.judging import judge
-from tt_patchcore.serving.keep import Keep, read_card
 from tt_patchcore.serving.metrics import Metrics
+from tt_patchcore.serving.mqtt import Publisher
 from tt_patchcore.serving.products import Product, Products
-from tt_patchcore.serving.schema import Model, Refusal, Result, Tray
-from tt_patchcore.serving.uploads import receive_photo
+from tt_patchcore.serving.record.writer import Record
+from tt_patchcore.serving.schema import NAME_LENGTH, Model, Refusal, Result
+from tt_patchcore.serving.uploads import Upload, receive_photo
 
-_NAME_LENGTH = 200
 _BINARY = {"type": "string", "format": "binary"}
+_FORM = {"type": "object", "properties": {"file": _BINARY, "part": {"type": "string"}}, "required": ["file"]}
 _PHOTO = {  # FastAPI cannot tell this from a route that reads its own body
     "required": True,
-    "content": {
-        "application/octet-stream": {"schema": _BINARY},
-        "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _BINARY}, "required": ["file"]}},
-    },
+    "content": {"application/octet-stream": {"schema": _BINARY}, "multipart/form-data": {"schema": _FORM}},
 }
 
 _log = logging.getLogger(__name__)
 
 
-def create_app(products: Products, keep: Keep | None, token: str | None, max_bytes: int, queue: int) -> FastAPI:
+def create_app(
+    products: Products,
+    record: Record | None,
+    token: str | None,
+    max_bytes: int,
+    queue: int,
+    publisher: Publisher | None,
+) -> FastAPI:
     """`queue` is how many photos may be accepted and not yet answered."""
-    metrics, page = Metrics(products, keep), _page()
+    metrics, page = Metrics(products, record, publisher), _page()
     worker = ThreadPoolExecutor(1, "inspect")  # torch spreads one photo over all cores, so photos take turns
     accepted = 0
     metrics.queued.set_function(lambda: accepted)
@@ -56,10 +59,13 @@ def create_app(products: Products, keep: Keep | None, token: str | None, max_byt
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         follower = threading.Thread(target=products.follow, args=(stop := threading.Event(),), daemon=True)
         follower.start()
-        with worker:
-            yield
+        with ExitStack() as running:
+            for helper in filter(None, (record, publisher)):
+                running.enter_context(helper.running())
+            with worker:
+                yield
         stop.set()
-        follower.join()
+        follower.join(10)  # it may hang on a disk
 
     async def guard(
         request: Request, given: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
@@ -75,6 +81,7 @@ def create_app(products: Products, keep: Keep | None, token: str | None, max_byt
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
+    app.add_middleware(Lingering)
     api = APIRouter(dependencies=[Depends(guard)], responses={"4XX": {"model": Refusal}, "5XX": {"model": Refusal}})
 
     @app.exception_handler(Refused)
@@ -92,20 +99,21 @@ def create_app(products: Products, keep: Keep | None, token: str | None, max_byt
             return product
         if problem := products.problems.get(name):
             raise HTTPException(409, problem)
-        raise HTTPException(404, f"There is no model {name[:_NAME_LENGTH]!r}. GET /models lists them.")
+        raise HTTPException(404, f"There is no model {name[:NAME_LENGTH]!r}. GET /models lists them.")
 
-    def kept_photo(name: str, id: str) -> Path:
-        product = product_named(name)
-        if keep is None or (photo := keep.photos(product.name).get(id)) is None:
-            raise HTTPException(404, "No such photo is kept. Flagged ones are with --keep, until newer ones need room.")
-        return photo
+    def take_turn(product: Product, upload: Upload, heat_map: bool) -> tuple[Result, tuple[Future, Future] | None]:
+        """In the worker, so the record and the broker get the results in the order of the verdicts."""
+        result, entry, seen = judge(product, upload, heat_map)
+        if publisher:
+            publisher.add(entry)
+        return result, record and record.add(entry, seen, upload.data, upload.suffix)
 
     @api.post("/models/{name}/inspect", openapi_extra={"requestBody": _PHOTO})
     async def inspect(
         name: str,
         request: Request,
         heat_map: bool = False,
-        part: Annotated[str, Query(max_length=_NAME_LENGTH, description="A serial number, for the page.")] = "",
+        part: Annotated[str, Query(max_length=NAME_LENGTH, description="A serial number, to find the result by.")] = "",
     ) -> Result:
         """Inspect one photo: the body itself, or the one file of a form."""
         nonlocal accepted
@@ -114,9 +122,8 @@ def create_app(products: Products, keep: Keep | None, token: str | None, max_byt
             raise HTTPException(503, f"The queue of {queue} is full. Send the photo again.", {"Retry-After": "1"})
         accepted += 1
         try:
-            upload = await receive_photo(request, max_bytes)
-            upload = upload._replace(name=part or upload.name[:_NAME_LENGTH])
-            result = await asyncio.wrap_future(worker.submit(judge, product, upload, keep, heat_map))
+            upload = await receive_photo(request, max_bytes, part)
+            result, writes = await unless_gone(request, worker.submit(take_turn, product, upload, heat_map))
         except UnreadableImageError as error:
             raise HTTPException(422, str(error)) from error
         except Refused:
@@ -126,6 +133,7 @@ def create_app(products: Products, keep: Keep | None, token: str | None, max_byt
             raise HTTPException(500, f"The inspection failed, and there is no verdict: {error!r}") from error
         finally:
             accepted -= 1
+        result.recorded, result.kept = await Record.written(writes)
         metrics.seconds.observe(time.perf_counter() - start)
         return result
 
@@ -135,51 +143,26 @@ def create_app(products: Products, keep: Keep | None, token: str | None, max_byt
         serving, problems = products.serving, products.problems
         return [_describe(name, serving.get(name), problems.get(name)) for name in sorted({*serving, *problems})]
 
-    @api.get("/models/{name}/parts", include_in_schema=False)
-    def parts(name: str, show: Literal["latest"] | Tray = "latest") -> Response:
-        """For the page alone."""
-        history = product_named(name).history
-        photos = {} if keep is None else keep.photos(name)
-        trays = {id: photo.parent.name for id, photo in photos.items()}
-        if keep is None or show == "latest":
-            cards = history.cards(flagged=show != "latest")
-        else:
-            newest = [photos[id] for id, tray in trays.items() if tray == show][: 2 * CARDS]
-            cards = list(filter(None, map(read_card, newest)))
-        kept = keep and {"used": keep.used, "limit": keep.limit, "problem": keep.problem, **Counter(trays.values())}
-        cards = [{**card, "tray": trays.get(card["id"])} for card in cards]
-        return JSONResponse({"scores": history.scores(), "cards": cards, "keep": kept})
-
-    @api.get("/models/{name}/kept/{id}", response_class=FileResponse)
-    def photo(name: str, id: str) -> Response:
-        """A kept photo, as it was sent."""
-        return FileResponse(kept_photo(name, id), headers={"X-Content-Type-Options": "nosniff"})
-
-    @api.post("/models/{name}/kept/{id}/{tray}", status_code=204)
-    def file(name: str, id: str, tray: Tray) -> None:
-        """Move a kept photo to another folder. No model changes."""
-        found = kept_photo(name, id)
-        try:
-            keep.file(found, tray)  # type: ignore[union-attr]
-        except OSError as error:
-            raise HTTPException(500, f"The photo could not be filed: {error}") from error
-
     @api.get("/metrics", response_class=Response)
-    def prometheus() -> Response:
-        return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
+    def prometheus(request: Request) -> Response:
+        encode, kind = choose_encoder(request.headers.get("accept", ""))
+        return Response(encode(metrics.registry), media_type=kind)
 
+    @app.head("/health", include_in_schema=False)
     @app.get("/health")
     async def health(response: Response) -> dict[str, Any]:
-        """200 while any model serves, and otherwise 503. It needs no token."""
+        """200 while any model serves and their folder is followed, and otherwise 503. It needs no token."""
         serving, broken = len(products.serving), len(products.problems)
-        response.status_code = 200 if serving else 503
-        return {"status": "ok" if serving else "no models", "models": serving, "broken": broken}
+        status = "no models" if not serving else "ok" if products.following else "the folder cannot be followed"
+        response.status_code = 200 if status == "ok" else 503
+        return {"status": status, "models": serving, "broken": broken}
 
     @app.get("/", include_in_schema=False)
     async def operator() -> Response:
         """It holds no data, and so needs no token."""
         return HTMLResponse(page[0], headers={"Content-Security-Policy": page[1]})
 
+    api.include_router(results.routes(product_named, record, publisher, lambda: accepted))
     app.include_router(api)
     return app
 

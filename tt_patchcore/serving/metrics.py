@@ -6,15 +6,20 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metr
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily
 from prometheus_client.registry import Collector
 
-from tt_patchcore.serving.keep import Keep
+from tt_patchcore.serving.mqtt import Publisher
 from tt_patchcore.serving.products import Products
+from tt_patchcore.serving.record.writer import Record
+
+_BUCKETS = (*Histogram.DEFAULT_BUCKETS[:-1], 20, 30, 60, 120, 300)  # a full queue of large photos takes minutes
 
 
 class Metrics(Collector):
-    def __init__(self, products: Products, keep: Keep | None) -> None:
-        self._products, self._keep = products, keep
+    def __init__(self, products: Products, record: Record | None, publisher: Publisher | None) -> None:
+        self._products, self._record, self._publisher = products, record, publisher
         self.registry = registry = CollectorRegistry()
-        self.seconds = Histogram("tt_patchcore_request_seconds", "From a request to its verdict.", registry=registry)
+        self.seconds = Histogram(
+            "tt_patchcore_request_seconds", "From a request to its verdict.", registry=registry, buckets=_BUCKETS
+        )
         self.queued = Gauge("tt_patchcore_queued_requests", "Accepted and not yet answered.", registry=registry)
         self.refused = Counter("tt_patchcore_refused", "Requests refused or failed.", ["status"], registry=registry)
         ProcessCollector(registry=registry)
@@ -35,6 +40,13 @@ class Metrics(Collector):
         for name in sorted({*serving, *problems}):
             broken.add_metric([name], name in problems)
         yield from (verdicts, drift, files, broken)
-        if (keep := self._keep) is not None:
-            yield GaugeMetricFamily("tt_patchcore_kept_bytes", "Of kept photos and their cards.", keep.used)
-            yield GaugeMetricFamily("tt_patchcore_keep_failing", "1 while photos cannot be kept.", bool(keep.problem))
+        gauges: list[tuple[str, str, float]] = []
+        if (record := self._record) is not None:
+            gauges += [
+                ("kept_bytes", "Of kept photos and their cards.", record.keep.used),
+                ("keep_failing", "1 while photos cannot be kept.", bool(record.keeping_problem)),
+                ("record_failing", "1 while results cannot be recorded.", bool(record.recording_problem)),
+            ]
+        if self._publisher is not None:
+            gauges.append(("mqtt_connected", "1 while the broker is reached.", self._publisher.problem is None))
+        yield from (GaugeMetricFamily(f"tt_patchcore_{name}", text, value) for name, text, value in gauges)

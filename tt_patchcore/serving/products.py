@@ -1,8 +1,10 @@
 """The folder of checkpoints, followed as it changes. `NAME.ckpt` is the product NAME."""
 
+import functools
 import hashlib
 import logging
 import threading
+import time
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +20,8 @@ from tt_patchcore.verdict.limits import has_threshold
 from ttpc.support.progress import progress_bar
 
 SECONDS = 1.0  # between two looks at the folder
+LOST_SECONDS = 60.0  # with no look that succeeded, before the server calls itself unwell
+_READY, _BUSY_SECONDS = 4, 120  # search tables stay for the products used last, and any with two parts in that time
 
 _log = logging.getLogger(__name__)
 
@@ -47,6 +51,10 @@ class Products:
         if not folder.is_dir():
             raise NotADirectoryError(f"{folder} is not a folder. Give the folder that holds the .ckpt files.")
         self.folder, self._load = folder, load
+        self.recall: Callable[[str], History] = lambda _: History()  # a product's, from before the server started
+        self._history = functools.cache(lambda name: self.recall(name))  # it outlasts a checkpoint that is absent
+        self._looked, self._fault = time.monotonic(), ""
+        self._rested: dict[str, int] = {}  # each product's count of parts when its tables were last dropped
         self.serving: dict[str, Product] = {}
         self.problems: dict[str, str] = {}  # why a product's present file is not the one that serves
         self._tried: dict[str, tuple[int, ...] | None] = {}  # None: it was missing at the last look
@@ -54,7 +62,29 @@ class Products:
 
     def follow(self, stop: threading.Event) -> None:
         while not stop.wait(SECONDS):
-            self.refresh(stop)
+            try:
+                self.refresh(stop)
+                self._fault = ""
+            except Exception as error:
+                if self._fault != (fault := str(error)):
+                    _log.warning("%s could not be followed, and is tried again: %s", self.folder, fault)
+                self._fault = fault
+
+    @property
+    def following(self) -> bool:
+        return time.monotonic() - self._looked < LOST_SECONDS
+
+    def _rest(self) -> None:
+        """Drop idle products' search tables, which are most of their memory, and are made again when needed."""
+        times = {name: product.history.last_times() for name, product in self.serving.items()}
+        for name in sorted(times, key=lambda name: times[name][1], reverse=True)[_READY:]:
+            product = self.serving[name]
+            count = product.history.counts.total()
+            if self._rested.get(name) != count and time.time() - times[name][0] > _BUSY_SECONDS:
+                self._rested[name] = count
+                for view in product.inspector.model.model.views:
+                    view.bank.rest()
+                    view.taught.rest()
 
     def refresh(self, stop: threading.Event | None = None, progress: bool = False) -> None:
         try:
@@ -84,7 +114,11 @@ class Products:
                 if (stamp := stamps[name]) != self._tried.get(name) or (news and name in self.problems):
                     self._tried[name] = stamp
                     self._take_up(name, file, stamp)
+                    self._rest()
+                self._looked = time.monotonic()
                 advance()
+        self._rest()
+        self._looked = time.monotonic()
 
     def _take_up(self, name: str, file: Path, stamp: tuple[int, ...]) -> None:
         old = self.serving.get(name)
@@ -96,11 +130,13 @@ class Products:
             post = inspector.post_processor
             if not (has_threshold(post) and post.enable_thresholding):  # a line would take "not defective" for a pass
                 raise ValueError(f"{file} has no threshold, so it gives no verdicts. Run `tt-patchcore calibrate`.")
-            product = Product(name, checkpoint, inspector, Drift(inspector.model), old.history if old else History())
+            history = self._history(name)
+            drift = Drift(inspector.model, *history.drift_under(checkpoint.sha256))
         except Exception as error:  # whatever is wrong with one file must not stop the others
             return self._note(name, str(error))
         if _stamp(file) == stamp:  # else the hash may be of another file than the model, and the next look loads anew
-            self.serving = {**self.serving, name: product}
+            self.serving = {**self.serving, name: Product(name, checkpoint, inspector, drift, history)}
+            self._rested.pop(name, None)
             self._note(name, None)
             _log.info("%s: serving %s", name, checkpoint.sha256[:12])
 

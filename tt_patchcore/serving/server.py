@@ -9,6 +9,7 @@ import sys
 import uvicorn
 from fastapi import FastAPI
 
+from tt_patchcore.serving.connections import TimedProtocol
 from tt_patchcore.serving.guard import is_loopback
 
 _TOKEN, _TOKEN_LENGTH = "TT_PATCHCORE_TOKEN", 16
@@ -51,5 +52,8 @@ def run(app: FastAPI, listener: socket.socket) -> None:
     listener.listen()
     host, port = listener.getsockname()[:2]
     print(f"Serving on http://{f'[{host}]' if ':' in host else host}:{port}/", flush=True)
-    config = uvicorn.Config(app, log_level="warning", ws="none", timeout_keep_alive=_IDLE_SECONDS)
-    uvicorn.Server(config).run([listener])
+    uvicorn.Server(configured(app)).run([listener])
+
+
+def configured(app: FastAPI) -> uvicorn.Config:
+    return uvicorn.Config(app, http=TimedProtocol, log_level="warning", ws="none", timeout_keep_alive=_IDLE_SECONDS)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from anomalib.data import Folder
 from PIL import Image
+from tt_patchcore.benchmark.features import _read_mask
 
 from tests.plugin.parts import engine, part
-from tt_patchcore.benchmark.features import _read_mask
 from tt_patchcore.images.masks import read_defects
 
 MASK = part(3, defect=True)[1]

@@ -13,9 +13,11 @@ import uvicorn
 from tt_patchcore import Inspector
 from tt_patchcore.serving import products as products_module
 from tt_patchcore.serving.app import create_app
-from tt_patchcore.serving.keep import Keep
+from tt_patchcore.serving.mqtt import Broker, Publisher
 from tt_patchcore.serving.products import Products
-from tt_patchcore.serving.server import bind
+from tt_patchcore.serving.record import writer
+from tt_patchcore.serving.record.photos import Keep
+from tt_patchcore.serving.server import bind, configured
 
 TOKEN = "a-token-for-these-tests"
 
@@ -46,26 +48,34 @@ def inspector(checkpoint):
 def start(checkpoint, inspector, monkeypatch):
     """Serves `models/`, with the checkpoint under each of `names`, and gives a client."""
     monkeypatch.setattr(products_module, "SECONDS", 0.05)
+    monkeypatch.setattr(writer, "SECONDS", 60)  # a busy machine is no disk that hangs
     original = Path(checkpoint).read_bytes()
 
     def load(file):
         return inspector if file.read_bytes() == original else Inspector(file, device="cpu")
 
-    def start(names=("part",), keep=None, token=None, max_bytes=10**6, queue=8, load=load):
+    def start(names=("part",), keep=None, token=None, max_bytes=10**6, queue=8, load=load, mqtt=None):
         Path("models").mkdir(exist_ok=True)
         for name in names:
             shutil.copy(checkpoint, f"models/{name}.ckpt")
         products = Products(Path("models").resolve(), load)
+        record = keep and writer.Record(Keep(Path("kept").resolve(), keep), sending=bool(mqtt))
+        if record:
+            products.recall = record.history
         products.refresh()
-        app = create_app(products, keep and Keep(Path("kept").resolve(), keep), token, max_bytes, queue)
-        listener = stack.enter_context(bind("127.0.0.1", 0))
-        server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none"))
+        app = create_app(
+            products, record, token, max_bytes, queue, mqtt and Publisher(Broker.at(mqtt), products, record)
+        )
+        own = stack.enter_context(ExitStack())
+        listener, server = own.enter_context(bind("127.0.0.1", 0)), uvicorn.Server(configured(app))
         (thread := threading.Thread(target=server.run, args=([listener],))).start()
-        stack.callback(thread.join)
-        stack.callback(setattr, server, "should_exit", True)
+        own.callback(thread.join)
+        own.callback(setattr, server, "should_exit", True)
         wait_for(lambda: server.started)
         address = f"http://127.0.0.1:{listener.getsockname()[1]}"
-        return stack.enter_context(httpx.Client(base_url=address, timeout=120, trust_env=False, verify=False))
+        client = own.enter_context(httpx.Client(base_url=address, timeout=120, trust_env=False, verify=False))
+        client.stop, client.record, client.products = own.close, record, products
+        return client
 
     with ExitStack() as stack:
         yield start

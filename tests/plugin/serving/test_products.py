@@ -1,4 +1,6 @@
+import errno
 import hashlib
+import shutil
 from pathlib import Path
 
 import pytest
@@ -6,6 +8,8 @@ import torch
 
 from tests.plugin.serving.conftest import inspect, wait_for
 from tests.plugin.serving.test_requests import metric
+from tt_patchcore import Inspector
+from tt_patchcore.serving import products as products_module
 from tt_patchcore.serving.products import Products
 from tt_patchcore.thresholds import calibrate_thresholds, clear_thresholds
 
@@ -93,3 +97,28 @@ def test_a_refused_checkpoint_is_tried_again_when_weights_arrive(folder, inspect
     (folder / "weights.pth").touch()
     products.refresh()
     assert list(products.serving) == ["part"] and not products.problems
+
+
+def test_an_error_of_the_disk_shows_in_the_health_and_does_not_end_the_following(start, checkpoint, monkeypatch):
+    client = start()
+
+    def fail(_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(products_module, "weight_files", fail)
+        patch.setattr(products_module, "LOST_SECONDS", 0.5)
+        wait_for(lambda: client.head("/health").status_code == 503)
+    shutil.copy(checkpoint, "models/other.ckpt")
+    wait_for(lambda: client.get("/health").json() == {"status": "ok", "models": 2, "broken": 0})
+
+
+def test_an_idle_product_gives_up_its_tables_and_keeps_its_scores(start, good, monkeypatch):
+    monkeypatch.setattr(products_module, "_READY", 1)
+    client = start(["idle", "busy", "last"], load=lambda file: Inspector(file, device="cpu"))
+    scores = {inspect(client, good, name).json()["raw_score"] for name in ("idle", "busy", "busy", "last")}
+    serving = client.products.serving
+    wait_for(
+        lambda: [name for name in sorted(serving) if serving[name].inspector.model.cloud._searches] == ["busy", "last"]
+    )
+    assert scores == {inspect(client, good, "idle").json()["raw_score"]}
