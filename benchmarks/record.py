@@ -57,7 +57,7 @@ def large(checkpoint: str, photo: str, *, rows: int = 1_000_000, photos: int = 1
         }
         row("request", "median, ms", "slowest of 50")
         for name, ask in asks.items():
-            times = [milliseconds(lambda ask=ask: ask().raise_for_status()) for _ in range(50)]
+            times = [milliseconds(lambda ask=ask: ask().raise_for_status()) for _ in range(51)][1:]  # one warms up
             row(name, f"{np.median(times):.0f}", f"{max(times):.0f}")
 
         def beside(work: Callable[[], object], pause: float) -> float:

@@ -1,5 +1,6 @@
 """`tt-patchcore serve`."""
 
+import gc
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -69,6 +70,7 @@ def serve(
             products.recall = record.history
         publisher = broker and Publisher(broker, products, record)
         app = create_app(products, record, token, int(max_mb * 1e6), positive_int(queue, "queue"), publisher)
+        gc.freeze()  # or each full collection would walk all of torch, and hold up a verdict
         products.refresh(progress=True)
         print(f"{models}: {len(products.serving):,} loaded, {len(products.problems):,} refused.")
         server.run(app, listener)

@@ -4,9 +4,7 @@ Each model keeps its own modules, and only the tensors' memory is common. So mov
 alone, and loading other weights into one first gives it a copy. Nothing here is saved or exported with a model.
 """
 
-import ctypes
 import hashlib
-import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
@@ -18,6 +16,8 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+
+from ttpc.support import allocator
 
 Features = Callable[[Tensor], dict[str, Tensor]]
 
@@ -115,9 +115,7 @@ def loading() -> Iterator[None]:
             yield
     finally:
         _loading.reset(token)
-        # The model's own copy of the weights leaves holes among its small objects, and glibc keeps those pages.
-        if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
-            libc.malloc_trim(0)
+        allocator.give_back()  # the model's own copy of the weights leaves holes among its small objects
 
 
 def is_loading() -> bool:

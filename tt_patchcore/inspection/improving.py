@@ -22,8 +22,9 @@ from tt_patchcore.images.finding import find_images
 from tt_patchcore.inspection.inference import evaluating
 from tt_patchcore.inspection.maintenance import add_to_banks, snapshot
 from tt_patchcore.learning import screening
-from tt_patchcore.learning.calibration import scores_of, set_thresholds
+from tt_patchcore.learning.calibration import scores_of, summaries
 from tt_patchcore.learning.photos import Photos, Scored
+from tt_patchcore.learning.regression import refit
 from tt_patchcore.learning.teaching import Lessons, Teaching, find_lessons, teach_from
 from tt_patchcore.lightning_model import TTPatchcore
 from tt_patchcore.thresholds import DEFAULT_FALSE_ALARM_RATE, FalseAlarmPostProcessor, calibrate_thresholds
@@ -71,10 +72,7 @@ def improve(model: TTPatchcore, kept: Path) -> Improvement:
         if reasons := [reason for file, reason in gone.items() if file not in passed]:
             raise ValueError(reasons[0])
         passed = [file for file in passed if file not in gone]
-        if alarms:
-            cure = "To let such frames pass, use update with accept_unlike"
-            unlike = screening.by_model(model, alarms, photos.summaries(alarms), cure, 1)
-            alarms = [file for file in alarms if file not in unlike]
+        alarms, passed = (_alike(photos, files) for files in (alarms, passed))
         if len(passed) < LEAST_PASSED:
             raise ValueError(
                 f"{kept / 'passed'} has {len(passed)} different photos that the model has not learned, and improve "
@@ -118,6 +116,12 @@ def _find(model: TTPatchcore, kept: Path) -> tuple[list[Path], Lessons, list[Pat
     return list(alarms.values()), lessons, [file for own, file in passed.items() if own not in known]
 
 
+def _alike(photos: Photos, files: list[Path]) -> list[Path]:
+    cure = "To let such frames pass, use update with accept_unlike"
+    unlike = screening.by_model(photos.model, files, photos.summaries(files), cure, 1) if files else []
+    return [file for file in files if file not in unlike]
+
+
 def _flagged(photos: Photos, files: Sequence[Path]) -> set[Path]:
     scores = scores_of(photos.model, photos.measure(files, "Comparing"))
     limit = float(raw_limit(photos.model.post_processor, "image"))
@@ -130,6 +134,7 @@ class _Maker:
     def __init__(self, model: TTPatchcore, photos: Photos, passed: list[Path]) -> None:
         self._model, self._photos, self._restore = model, photos, snapshot(model)
         self._post, self._passed = copy.deepcopy(model.post_processor), photos.measure(passed, "Scoring")
+        self._balance = copy.deepcopy(model.model.balance.state_dict())
         self._before = dict(zip(passed, self._untaught(self._passed), strict=True))
 
     def _untaught(self, photos: Scored) -> Tensor:
@@ -143,8 +148,7 @@ class _Maker:
         """Those of the oddest passed photos that are clearly flagged when only the others show what is good."""
         ranked, count = sorted(self._passed, key=lambda photo: -self._before[photo[0]]), len(self._passed)
         doubted, trusted = ranked[: int(_DOUBTED * count)], ranked[int(_DOUBTED * count) :]
-        with warnings.catch_warnings(action="ignore"):
-            teach_from(self._photos, lessons, trusted, None)
+        self._teach(lessons, trusted)
         scores, rows = scores_of(self._model, doubted).topk(math.ceil(_MOST_SUSPECT * count))
         self._undo()
         spread = float(torch.stack(list(self._before.values())).log().std())
@@ -152,26 +156,32 @@ class _Maker:
         return [doubted[row][0] for row in rows[scores > limit]]
 
     def make(self, alarms: list[Path], lessons: Lessons, without: set[Path]) -> Teaching | None:
-        model, photos, teaching = self._model, self._photos, None
         self._undo()
         good = [photo for photo in self._passed if photo[0] not in without]
-        with warnings.catch_warnings(action="ignore"):  # they are about a threshold that is replaced below
-            if alarms := [file for file in alarms if file not in without]:
-                add_to_banks(model, photos, alarms, model.tolerate)
-                good = photos.measure([file for file, _ in good], "Scoring")
-            if lessons := {file: lesson for file, lesson in lessons.items() if file not in without}:
-                teaching = teach_from(photos, lessons, good, None)
-            else:
-                set_thresholds(model, good, [], None)
+        if alarms := [file for file in alarms if file not in without]:
+            add_to_banks(self._model, self._photos, alarms, self._model.tolerate)
+            good = self._photos.measure([file for file, _ in good], "Scoring")
+        return self._teach({file: lesson for file, lesson in lessons.items() if file not in without}, good)
+
+    def _teach(self, lessons: Lessons, good: Scored) -> Teaching | None:
+        with warnings.catch_warnings(action="ignore"):  # they are about a threshold that is then replaced
+            teaching = teach_from(self._photos, lessons, good, None) if lessons else None
+            self._model.model.frame_check.remember_usual(summaries(good))
+            self._model.model.balance.load_state_dict(self._balance)  # which confirmed photos had set
             self._carry_over(good)
         return teaching
 
     def _carry_over(self, good: Scored) -> None:
         """Calibrate as if the flagged share of good parts were there too, with the scores that it had before."""
-        old, post = self._post, self._model.post_processor
+        model, old, post = self._model, self._post, self._model.post_processor
         before, after = torch.stack([self._before[file] for file, _ in good]), self._untaught(good)
         factor = (after / before)[(before * after).topk(len(good) // 2).indices].median()
-        (scores, peaks), rate = post.good_scores.T, post.false_alarm_rate or DEFAULT_FALSE_ALARM_RATE
+        rate = post.false_alarm_rate or DEFAULT_FALSE_ALARM_RATE
+        good = refit(model, good, [], rate / 2, least=float(factor * old.image_threshold))[0]
+        found = (model.model.combine(photo) for _, photo in good)
+        scores, peaks = torch.tensor(
+            [(float(one.pred_score), float(one.anomaly_map.max())) for one in found], device="cpu"
+        ).T
         tail = old.image_threshold.float().cpu().view(1)
         if old.good_scores is not None:
             tail = torch.cat([tail, old.good_scores[old.good_scores[:, 0] > tail, 0].sort().values])

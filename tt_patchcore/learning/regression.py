@@ -82,13 +82,17 @@ def taught_as(view: View, file: Path, seen: Distances) -> int | None:
     return int(photo) if match > _SAME else None
 
 
-def refit(model: Model, good: Scored, bad: Scored, rate: float | None) -> tuple[Scored, Scored]:
-    """Fit the regressions and choose their gains. Returns the photos, each as the others alone would score it."""
+def refit(model: Model, good: Scored, bad: Scored, rate: float | None, least: float = 0) -> tuple[Scored, Scored]:
+    """Fit the regressions and choose their gains, for a threshold that is known to be at `least` so high.
+
+    Returns the photos, each as the others alone would score it.
+    """
     inner = model.model
     if not len(inner.views[0].taught) or not good:
         return good, bad
     levelled = inner.balance.level(torch.cat([inner.view_scores(photo, raised=False) for _, photo in good])).cpu()
-    highest = threshold_at(plain := levelled.amax(1), rate) * math.exp(_RISE * float(inner.balance.statistics[1, 0]))
+    plain = levelled.amax(1)
+    highest = max(least, threshold_at(plain, rate)) * math.exp(_RISE * float(inner.balance.statistics[1, 0]))
     by_view = []
     for place, view in enumerate(inner.views):
         seen = [photo.views[place] for _, photo in (*good, *bad)]

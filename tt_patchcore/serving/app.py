@@ -104,9 +104,10 @@ def create_app(
     def take_turn(product: Product, upload: Upload, heat_map: bool) -> tuple[Result, tuple[Future, Future] | None]:
         """In the worker, so the record and the broker get the results in the order of the verdicts."""
         result, entry, seen = judge(product, upload, heat_map)
+        writes = record and record.add(entry, seen, upload.data, upload.suffix)
         if publisher:
             publisher.add(entry)
-        return result, record and record.add(entry, seen, upload.data, upload.suffix)
+        return result, writes
 
     @api.post("/models/{name}/inspect", openapi_extra={"requestBody": _PHOTO})
     async def inspect(

@@ -72,7 +72,12 @@ class Lingering:
 
 async def unless_gone(request: Request, work: Future[_Answer]) -> _Answer:
     """The result of `work`, which is called off if the caller leaves before it begins. The body must have been read."""
-    result, leaving = asyncio.wrap_future(work), asyncio.ensure_future(request.receive())
+
+    async def leave() -> None:
+        while (await request.receive())["type"] != "http.disconnect":
+            pass
+
+    result, leaving = asyncio.wrap_future(work), asyncio.create_task(leave())
     await asyncio.wait([result, leaving], return_when=asyncio.FIRST_COMPLETED)
     leaving.cancel()
     if work.cancel():

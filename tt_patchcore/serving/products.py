@@ -17,6 +17,7 @@ from tt_patchcore.inspection.inspector import Inspector
 from tt_patchcore.serving.history import History
 from tt_patchcore.serving.schema import Checkpoint
 from tt_patchcore.verdict.limits import has_threshold
+from ttpc.support import allocator
 from ttpc.support.progress import progress_bar
 
 SECONDS = 1.0  # between two looks at the folder
@@ -85,6 +86,7 @@ class Products:
                 for view in product.inspector.model.model.views:
                     view.bank.rest()
                     view.taught.rest()
+                allocator.give_back()
 
     def refresh(self, stop: threading.Event | None = None, progress: bool = False) -> None:
         try:

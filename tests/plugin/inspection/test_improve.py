@@ -62,7 +62,7 @@ def test_a_worse_model_is_written_only_by_force_and_each_lack_is_named(old, caps
     Path("kept/false_alarms/twice.png").unlink()
     status, text = run()
     assert status == 1 and "misses more defects" in text and not Path("new.ckpt").exists()
-    assert run("--force")[0] == 0 and Inspector("new.ckpt")("kept/false_alarms/700.png").verdict == "good"
+    assert run("--force")[0] == 0 and len(Inspector("new.ckpt").model.model.views[0].taught) == 1
 
 
 @pytest.mark.parametrize(

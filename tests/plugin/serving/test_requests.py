@@ -49,7 +49,9 @@ def test_a_body_and_a_form_get_what_inspector_gives_for_the_file(start, inspecto
         for answer in (form, body):
             assert answer["verdict"] == expected.verdict == ("good" if photo == good else "defective")
             assert (answer["score"], answer["raw_score"]) == pytest.approx((expected.score, expected.raw_score))
-            assert answer["regions"] == [pytest.approx(region._asdict() | {"kind": None}) for region in expected.regions]
+            assert answer["regions"] == [
+                pytest.approx(region._asdict() | {"kind": None}) for region in expected.regions
+            ]
             assert answer["checkpoint"]["sha256"] == hashlib.sha256(Path(checkpoint).read_bytes()).hexdigest()
         heat = np.asarray(Image.open(io.BytesIO(base64.b64decode(form["heat_map"]))))
         assert np.abs(heat / 255 - expected.anomaly_map).max() < 0.003 and body["heat_map"] is None

@@ -112,7 +112,7 @@ class Record:
         return False
 
     def _add_photo(self, entry: Entry, seen: Seen, data: bytes, suffix: str) -> bool:
-        with self._noting(_PHOTOS) if entry.verdict == "defective" else suppress(OSError):
+        with self._noting(_PHOTOS) if entry.verdict == "defective" else suppress(Exception):
             return self.keep.add(entry.product, seen.card, data, suffix)
         return False
 
