@@ -29,7 +29,7 @@ from ttpc.support.checks import positive_int
 WORST_SHARE = 0.01  # of the patches, as in AnomalyDINO (Damm et al., 2024)
 _MOST_WORST = 10  # that share of a usual image's. In a large one, more would be mostly good ones
 _CANDIDATES = (64, 256)  # the sixteenth of the patches that lie farthest are compared with taught defects, within these
-_SEARCHED_AT_ONCE = 1 << 14  # patches
+_SEARCHED_AT_ONCE = 1 << 12  # patches
 _LEAST_WEIGHT = 1e-4  # only pixels outside the roi have less
 
 

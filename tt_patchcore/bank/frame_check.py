@@ -22,7 +22,7 @@ _MARGIN, _ALTERED_MARGIN = 2.0, 1.5  # times the farthest photo's distance, and 
 _LEAST_GAP, _GAP = 0.55, 2.5  # between products: at least this, and so many times that between neighbouring photos
 _CLUSTERED = 2000  # photos at most, since the work grows with their square
 _USUAL = 48
-_AT_ONCE = 1 << 14  # patches
+_AT_ONCE = 1 << 12  # patches
 _PARTS = ("anchors", "limit", "tints", "tint_limit", "usual")
 
 

@@ -11,7 +11,7 @@ import random
 import warnings
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -91,7 +91,12 @@ def improve(model: TTPatchcore, kept: Path) -> Improvement:
             maker.make(alarms, lessons, without={*unseen, *suspects})
             new |= _flagged(photos, unseen)
         teaching = maker.make(alarms, lessons, without=set(suspects))
+        if still := sorted(_flagged(photos, alarms) if alarms else ()):
+            cure = "are still flagged, though learned. File more like them, or train again with them"
+            warnings.warn(f"{len(still)} of the false alarms {cure}:{screening.listed(still)}", stacklevel=2)
     screening.remember(model, alarms)
+    if teaching:  # its own verdicts were at a threshold that has been replaced
+        teaching = replace(teaching, caught=sorted(new & {*defects}), missed=sorted({*defects} - new))
     errors = (Errors(len({*defects} - own), len(own & {*alarms}), len(own & {*passed})) for own in (old, new))
     return Improvement(Errors(*map(len, sorts)), next(errors), next(errors), suspects, teaching)
 

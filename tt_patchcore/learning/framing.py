@@ -85,7 +85,7 @@ def _frame(model: Model, photo: Size) -> list[int]:
             f"is {_MOST_PIXELS:,}. {cure} the photos."
         )
     own = len(set(scales)) > 1 and min(photo) >= MIN_IMAGE_SIDE and _LARGEST_FRAME * max(scales) >= 1
-    frame = 1 if own else max(scales)
+    frame = 1 if own and math.prod(photo) <= _MOST_PIXELS else max(scales)
     for view, scale in zip(views, scales, strict=True):
         view.zoom, view.in_tiles = scale / frame, True
     return [round(side * frame) for side in photo]

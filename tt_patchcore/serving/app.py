@@ -60,8 +60,9 @@ def create_app(
         follower = threading.Thread(target=products.follow, args=(stop := threading.Event(),), daemon=True)
         follower.start()
         with ExitStack() as running:
-            for helper in filter(None, (record, publisher)):
-                running.enter_context(helper.running())
+            for helper in (record, publisher):
+                if helper:
+                    running.enter_context(helper.running())
             with worker:
                 yield
         stop.set()
@@ -104,7 +105,7 @@ def create_app(
     def take_turn(product: Product, upload: Upload, heat_map: bool) -> tuple[Result, tuple[Future, Future] | None]:
         """In the worker, so the record and the broker get the results in the order of the verdicts."""
         result, entry, seen = judge(product, upload, heat_map)
-        writes = record and record.add(entry, seen, upload.data, upload.suffix)
+        writes = record.add(entry, seen, upload.data, upload.suffix) if record else None
         if publisher:
             publisher.add(entry)
         return result, writes

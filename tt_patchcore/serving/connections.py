@@ -78,7 +78,8 @@ async def unless_gone(request: Request, work: Future[_Answer]) -> _Answer:
             pass
 
     result, leaving = asyncio.wrap_future(work), asyncio.create_task(leave())
-    await asyncio.wait([result, leaving], return_when=asyncio.FIRST_COMPLETED)
+    both: list[asyncio.Future] = [result, leaving]
+    await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED)
     leaving.cancel()
     if work.cancel():
         raise HTTPException(499, "The caller left before the photo's turn.")

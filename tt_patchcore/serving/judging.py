@@ -2,6 +2,7 @@
 
 import base64
 from datetime import UTC, datetime
+from typing import Any
 
 import cv2
 import numpy as np
@@ -41,7 +42,7 @@ def judge(product: Product, upload: Upload, heat_map: bool) -> tuple[Result, Ent
         **_pictures(stretch_of(inspector.model.pre_processor)(image), heat, *_SIDES[found.verdict]),
     }
     png = cv2.imencode(".png", cv2.convertScaleAbs(heat, alpha=255))[1].tobytes() if heat_map else None
-    both = {name: card[name] for name in ("id", "part", "verdict", "score", "reason")} | {
+    both: dict[str, Any] = {name: card[name] for name in ("id", "part", "verdict", "score", "reason")} | {
         "threshold": product.threshold,
         "raw_score": found.raw_score,
         "regions": [Region(**region._asdict(), kind=region.kind) for region in found.regions],

@@ -71,7 +71,7 @@ class Publisher:
             own.tls_set()
         own.on_connect, own.on_publish = self._connected, lambda *_: self._taken.set()
         own.on_connect_fail = lambda *_: self._note("cannot be reached" + ", or is not trusted" * broker.tls)
-        own.on_disconnect = lambda *_: self.problem or self._stopping or self._note("was lost")
+        own.on_disconnect = self._lost
 
     def _topic(self, *levels: str) -> str:
         return _NOT_IN_TOPICS.sub(lambda found: f"%{ord(found[0]):02X}", "/".join((self._broker.prefix, *levels)))
@@ -80,6 +80,10 @@ class Publisher:
         self._note(f"refuses this server: {reason}" if reason.is_failure else None)
         self._told = {topic: "stale" for topic in self._told}  # it may have forgotten them, or sent the will
         self._news.set()
+
+    def _lost(self, *_: Any) -> None:
+        if not (self.problem or self._stopping):
+            self._note("was lost")
 
     def _note(self, fault: str | None) -> None:
         name = f"The MQTT broker at {self._broker.host}, port {self._broker.port},"

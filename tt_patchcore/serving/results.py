@@ -74,15 +74,15 @@ def routes(
     @api.get("/models/{name}/parts", include_in_schema=False)
     def parts(name: str, show: Literal["latest"] | Tray = "latest") -> Response:
         """For the page alone."""
-        history, keep = product_named(name).history, record and record.keep
+        history, keep = product_named(name).history, record.keep if record else None
         if keep is None or show == "latest":
             cards = history.cards(flagged=show != "latest")
         else:
             cards = list(filter(None, map(keep.card, keep.newest(name, show, 2 * CARDS))))
-        cards = [card | _filing(keep and keep.find(name, card["id"])) for card in cards]
-        problems = [record and record.recording_problem, record and record.keeping_problem]
-        room = keep and {"used": keep.used, "limit": keep.limit, **keep.counts(name)}
-        problems.append(publisher and publisher.problem)
+        cards = [card | _filing(keep.find(name, card["id"]) if keep else None) for card in cards]
+        room = {"used": keep.used, "limit": keep.limit} | keep.counts(name) if keep else None
+        problems = [record.recording_problem, record.keeping_problem] if record else []
+        problems += [publisher.problem] if publisher else []
         return JSONResponse({"scores": history.scores(), "cards": cards, "keep": room, "problems": problems})
 
     @api.get("/models/{name}/cards/{id}", include_in_schema=False)

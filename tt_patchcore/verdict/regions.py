@@ -55,7 +55,7 @@ def find_regions(
     top = float(raw_map.max())
     mask, found = raw_map >= min(threshold, _SHARE_OF_PEAK * top), []
     for box, own in _parts(mask):
-        mask[box][own] = raw_map[box][own] >= _HALO * raw_map[box][own].max()
+        np.copyto(mask[box], raw_map[box] >= _HALO * raw_map[box].max(where=own, initial=-np.inf), where=own)
     for (rows, columns), own in _parts(mask):
         peak, area = float(raw_map[rows, columns][own].max()), int(own.sum())
         if area < min_area or peak < min(threshold, top):
@@ -71,7 +71,7 @@ def raw_threshold(raw: InferenceBatch, shown: InferenceBatch) -> float:
     """The pixel threshold on the raw map's scale, read off the mask: that holds for any sensitivity and scaling."""
     if shown.pred_mask is None or not shown.pred_mask.any():
         return math.inf
-    return float(raw.anomaly_map[shown.pred_mask.bool().view_as(raw.anomaly_map)].min())
+    return float(raw.anomaly_map.where(shown.pred_mask.bool().view_as(raw.anomaly_map), math.inf).min())
 
 
 def _parts(mask: np.ndarray) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:

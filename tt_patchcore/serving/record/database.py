@@ -130,7 +130,10 @@ class Database:
     def history(self, product: str) -> History:
         counts = dict(self._read("SELECT verdict, count FROM totals WHERE product = ?", product))
         own = "FROM results WHERE product = ? AND checkpoint IS NOT NULL ORDER BY id DESC LIMIT ?"
-        scores = [(time_of(id), *rest) for id, *rest in self._read(f"SELECT id, score, verdict {own}", product, SCORES)]
+        scores = [
+            (time_of(id), score, verdict)
+            for id, score, verdict in self._read(f"SELECT id, score, verdict {own}", product, SCORES)
+        ]
         recent = self._read(
             "SELECT card, checkpoint, look, drift FROM recent WHERE product = ? ORDER BY number", product
         )
