@@ -107,8 +107,8 @@ class Inspector:
         A frame is a path; a PIL image; a uint8 or uint16 array, `[height, width]` or `[height, width, channels]`; or
         a tensor, `[height, width]` or `[channels, height, width]`, of those types or of floats from 0 to 1.
         """
-        image = read_frame(frame, self.bit_depth, self.channel_order == "bgr")
-        return self.inspect(image, str(frame) if isinstance(frame, str | os.PathLike) else "The frame")
+        name = str(frame) if isinstance(frame, str | os.PathLike) else "The frame"
+        return self.inspect(read_frame(frame, self.bit_depth, self.channel_order == "bgr"), name)
 
     def inspect(self, image: Tensor, name: str) -> Inspection:
         """Inspect `image` as `read_image` gives it, unchecked. Errors call it `name`."""
@@ -116,10 +116,11 @@ class Inspector:
             raise UnreadableImageError(f"{name} {fault}, and would be squashed. Crop it, or train on such photos.")
         # The search prepares itself on first use and torch spreads one frame over all cores, so frames take turns.
         with self._lock, evaluating(self.model):
-            raw = Findings.of(self.model.model(frame_of(self.model, image, name)))
+            size, image = image.shape[-2:], frame_of(self.model, image, name)  # which lets a large photo go
+            raw = Findings.of(self.model.model(image))
         if not math.isfinite(raw.pred_score):  # NaN is below no threshold and above none, and would pass as good
             raise UnreadableImageError(f"{name} has no finite score. Use a model with precision='float32'.")
-        return self.conclude(raw, image.shape[-2:])
+        return self.conclude(raw, size)
 
     def conclude(self, raw: Findings, size: Sequence[int]) -> Inspection:
         """From what the model found in a photo of this size."""

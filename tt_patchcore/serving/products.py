@@ -7,6 +7,7 @@ import threading
 import time
 import zipfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -128,7 +129,9 @@ class Products:
             checkpoint = _identify(file)
             if old is not None and old.checkpoint.sha256 == checkpoint.sha256:
                 return self._note(name, None)
-            inspector = self._load(file)
+            # OpenMP keeps a team for each living thread that used torch, and with two it sleeps between operations.
+            with ThreadPoolExecutor(1, "load") as once:
+                inspector = once.submit(self._load, file).result()
             post = inspector.post_processor
             if not (has_threshold(post) and post.enable_thresholding):  # a line would take "not defective" for a pass
                 raise ValueError(f"{file} has no threshold, so it gives no verdicts. Run `tt-patchcore calibrate`.")
