@@ -139,7 +139,7 @@ class _Maker:
     def __init__(self, model: TTPatchcore, photos: Photos, passed: list[Path]) -> None:
         self._model, self._photos, self._restore = model, photos, snapshot(model)
         self._post, self._passed = copy.deepcopy(model.post_processor), photos.measure(passed, "Scoring")
-        self._balance = copy.deepcopy(model.model.balance.state_dict())
+        self._balance = {name: values.clone() for name, values in model.model.balance.state_dict().items()}
         self._before = dict(zip(passed, self._untaught(self._passed), strict=True))
 
     def _untaught(self, photos: Scored) -> Tensor:

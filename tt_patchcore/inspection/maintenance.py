@@ -1,6 +1,5 @@
 """Changing a trained model without its training images: calibrate, update, teach and compress."""
 
-import copy
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -221,7 +220,7 @@ def snapshot(model: TTPatchcore) -> Callable[[], None]:
     """A function that puts back what the model has learned, but for its thresholds."""
     inner = model.model
     parts = [inner.frame_check, inner.balance, *(part for view in inner.views for part in (view.bank, view.taught))]
-    before = [copy.deepcopy(part.state_dict()) for part in parts]
+    before = [{name: values.clone() for name, values in part.state_dict().items()} for part in parts]
 
     def restore() -> None:
         for part, state in zip(parts, before, strict=True):

@@ -25,7 +25,7 @@ class Upload(NamedTuple):
     data: bytes
     suffix: str
     name: str  # the caller's, only ever shown
-    part: str | None
+    part: str | None = None
 
     def decoded(self, bit_depth: int) -> Tensor:
         """As `read_image` would give it from a file."""

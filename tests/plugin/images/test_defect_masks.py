@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from anomalib.data import Folder
 from PIL import Image
-from tt_patchcore.benchmark.features import _read_mask
 
 from tests.plugin.parts import engine, part
+from tt_patchcore.benchmark.sets import PhotoSet
 from tt_patchcore.images.masks import read_defects
 
 MASK = part(3, defect=True)[1]
@@ -50,7 +50,7 @@ def test_the_engine_and_the_benchmark_see_the_same_masks_in_any_form(trained, pa
         mask = np.array(Image.open(file)) > 0
         file.unlink()
         FORMS[name](mask).save(file.with_suffix(name[-4:]))
-        assert np.array_equal(_read_mask(trained, root, root / "test/spot" / f"{file.name[:3]}.png"), mask)
+    assert np.array_equal(PhotoSet(root).masks(MASK.shape), PhotoSet(parts / "part").masks(MASK.shape))
     folders = {"abnormal_dir": "test/spot", "normal_test_dir": "test/good", "mask_dir": "ground_truth/spot"}
     clean, mixed = (
         engine().test(
