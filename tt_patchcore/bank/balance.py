@@ -27,7 +27,7 @@ class Balance(nn.Module):
 
     def learn(self, scores: Tensor) -> None:
         """From good images' scores, [images, views]. A few defective ones among them do no harm."""
-        logs = scores.float().clamp_min(_TINY).log()
+        logs = scores.float().cpu().clamp_min(_TINY).log()  # a quantile takes float64, which some devices lack
         middles = logs.quantile(0.5, 0)
         variances = (_MAD_TO_DEVIATION * (logs - middles).abs().quantile(0.5, 0)).square()
         spreads = ((len(logs) * variances + _USUAL_WEIGHT * _USUAL_SPREAD**2) / (len(logs) + _USUAL_WEIGHT)).sqrt()
